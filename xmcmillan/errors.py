@@ -1,0 +1,52 @@
+"""Our exception and warning classes, and the argument checks that several entry points share."""
+
+import difflib
+import inspect
+import warnings
+from collections.abc import Iterable
+from numbers import Integral
+
+
+class PhysicsError(ValueError):
+    """The ring or map cannot give what was asked. The message names the cause and the cure."""
+
+
+class PhysicsWarning(UserWarning):
+    """A result was returned, but an assumption behind it does not hold well."""
+
+
+def warn(message: str) -> None:
+    """Issue a PhysicsWarning that points at the user's own line of code."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("xmcmillan."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, PhysicsWarning, stacklevel=level)
+
+
+def check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+
+
+def check_order(order: object, lowest: int, limit: int) -> None:
+    if isinstance(order, bool) or not isinstance(order, Integral):
+        raise TypeError(f"order must be an integer from {lowest} to {limit}, not {order!r}.")
+    if not lowest <= int(order) <= limit:
+        raise ValueError(f"order {order} is past the limit: choose one from {lowest} to {limit}.")
+
+
+def listing(names: Iterable[str], most: int = 8) -> str:
+    """The first few names, for a message."""
+    names = list(names)
+    rest = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + rest
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """A sentence that offers the known names closest to a misspelt one."""
+    known = list(known)
+    close = [k for k in known if k.lower() == name.lower()]
+    close = close or difflib.get_close_matches(name.lower(), known, n=4)
+    if close:
+        return f"Did you mean {listing(close)}?"
+    return f"The choices are {listing(known, 20)}." if known else "There are none."

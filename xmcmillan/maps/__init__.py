@@ -1,0 +1,1 @@
+"""Taylor maps, and their expansion from a line."""

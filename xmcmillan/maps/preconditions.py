@@ -1,0 +1,78 @@
+"""What a line must be for its one-turn map to exist."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import xtrack as xt
+
+from .. import _xsuite
+from ..errors import PhysicsError, listing
+
+# Compile flags that leave transverse motion at fixed momentum as it is.
+_HARMLESS_FLAGS = (
+    "XTRACK_MULTIPOLE_NO_SYNRAD",
+    "XTRACK_GLOBAL_XY_LIMIT",
+    "XTRACK_CAVITY_PRESERVE_ANGLE",
+    "XFIELDS_",
+    "XT_OMP_",
+    "DANGER_SKIP_",
+    "DISABLE_EBE_MONITOR",
+    *(f"FREEZE_VAR_{name}" for name in ("zeta", "delta", "pzeta", "ptau", "rpp", "rvv", "s")),
+)
+
+
+def check_line(line: xt.Line, names: Sequence[str], elements: Sequence[_xsuite.Element]) -> None:
+    if not elements:
+        raise PhysicsError("The line is empty. Add elements, or choose another sequence.")
+    if line.particle_ref is None:
+        raise PhysicsError(
+            "The line has no reference particle. "
+            "Set line.particle_ref, for example with line.set_particle_ref('proton', p0c=1e9)."
+        )
+    _check_radiation(line, elements)
+    _check_flags(line)
+    if line.enable_time_dependent_vars:
+        raise PhysicsError(
+            "The line is time-dependent, so no one map describes it. Set line['t_turn_s'] to "
+            "the moment of interest and line.enable_time_dependent_vars = False."
+        )
+    for name, element in zip(names, elements, strict=False):
+        # Probes find other time dependence, but they could miss a short burst.
+        if isinstance(element, xt.Exciter) and (np.any(element.knl) or np.any(element.ksl)):
+            raise time_dependent(name)
+    collective = [
+        name for name, e in zip(names, elements, strict=False) if getattr(e, "iscollective", False)
+    ]
+    if collective:
+        raise PhysicsError(
+            f"The line has collective elements ({listing(collective)}), whose kick depends on "
+            "the whole beam. Remove them, or replace them with a frozen model."
+        )
+
+
+def time_dependent(name: str) -> PhysicsError:
+    return PhysicsError(
+        f"Element {name!r} is time-dependent or random: its kick changes from turn to turn. "
+        "Set its strength to zero, or remove it."
+    )
+
+
+def _check_radiation(line: xt.Line, elements: Sequence[_xsuite.Element]) -> None:
+    compiled_in = not line.config.get("XTRACK_MULTIPOLE_NO_SYNRAD", False)
+    if _xsuite.radiation_is_on(line) or (
+        compiled_in and any(getattr(e, "radiation_flag", 0) in (1, 2, 3) for e in elements)
+    ):
+        raise PhysicsError(
+            "Radiation is on, and damped motion has no invariant. "
+            "Switch it off with line.configure_radiation(model=None)."
+        )
+
+
+def _check_flags(line: xt.Line) -> None:
+    for flag, value in line.config.items():
+        if value is not False and not flag.startswith(_HARMLESS_FLAGS):
+            instead = " and use line.configure_drift_model('exact')" if "DRIFTS" in flag else ""
+            raise PhysicsError(
+                f"The compile flag {flag} may change the motion, and xtrack's power-series "
+                f"kernel is built without it. Set line.config.{flag} = False{instead}."
+            )
