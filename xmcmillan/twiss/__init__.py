@@ -1,0 +1,1 @@
+"""Approximate invariants and what follows from them."""

@@ -1,0 +1,189 @@
+"""The closed level curves of K about the closed orbit, and the tune and action on them.
+
+Everything is in normalised coordinates (u, v) = r (cos theta, -sin theta), so that theta grows
+with time. A curve is found along rays, on which K rises from the centre to a first ridge.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+from numpy.polynomial import polynomial
+
+from ..maps.polynomial import basis_of
+
+Step = Callable[[np.ndarray], np.ndarray]
+FEWEST_RAYS, MOST_RAYS = 256, 8192
+
+
+def direction(theta: np.ndarray) -> np.ndarray:
+    return np.array([np.cos(theta), -np.sin(theta)])
+
+
+def angle(w: np.ndarray) -> np.ndarray:
+    return np.arctan2(-w[1], w[0]) % (2 * np.pi)
+
+
+def full_circle(count: int) -> np.ndarray:
+    return np.arange(count) * (2 * np.pi / count)
+
+
+class Rays:
+    """K as a polynomial in r along each of several directions."""
+
+    def __init__(self, k: np.ndarray, theta: np.ndarray, unit: float) -> None:
+        terms = basis_of(k, 2)
+        by_degree = np.where(terms.degrees == np.arange(terms.degree + 1)[:, None], k, 0)
+        self.theta = theta
+        self._value = by_degree @ terms.monomials(direction(theta))
+        self._slope = polynomial.polyder(self._value)
+
+        grid = unit * np.geomspace(0.02, 100, 400)
+        falling = polynomial.polyvander(grid, terms.degree - 1) @ self._slope <= 0
+        self.has_ridge = falling.any(axis=0)
+        first = np.where(self.has_ridge, falling.argmax(axis=0), len(grid) - 1)
+        low, high = np.where(first > 0, grid[first - 1], 0), grid[first]
+        for _ in range(24):  # K is flat at a ridge, so this finds its height to rounding
+            middle = (low + high) / 2
+            rising = self.slope(middle) > 0
+            low, high = np.where(rising, middle, low), np.where(rising, high, middle)
+        self.ridge = low
+
+    def value(self, r: np.ndarray) -> np.ndarray:
+        return polynomial.polyval(r, self._value, tensor=False)
+
+    def slope(self, r: np.ndarray) -> np.ndarray:
+        return polynomial.polyval(r, self._slope, tensor=False)
+
+    def radius(self, level: np.ndarray | float) -> np.ndarray:
+        """Where K reaches each level, shape (*level.shape, rays): Newton, kept inside a bracket."""
+        level = np.asarray(level)[..., None]
+        low, high = np.broadcast_arrays(np.zeros_like(level), self.ridge)
+        r = np.minimum(np.sqrt(level), self.ridge / 2)
+        for _ in range(100):
+            excess = self.value(r) - level
+            if ((np.abs(excess) <= 1e-14 * level) | (high - low <= 1e-14 * r)).all():
+                break
+            low, high = np.where(excess < 0, r, low), np.where(excess < 0, high, r)
+            with np.errstate(divide="ignore", invalid="ignore"):
+                newton = r - excess / self.slope(r)
+            r = np.where((low <= newton) & (newton <= high), newton, (low + high) / 2)
+        return r
+
+
+class LevelCurves:
+    """The family of closed curves, from the centre out to the first saddle of K."""
+
+    def __init__(self, k: np.ndarray) -> None:
+        self.k, self.terms = k, basis_of(k, 2)
+        self._unit = self.terms.radius(k, 2)
+        self._gradient = self.terms.jacobian(k)
+        self._hessian = self.terms.jacobian(self._gradient)
+        self._circles: dict[int, Rays] = {}
+
+    def value(self, w: np.ndarray) -> np.ndarray:
+        return self.terms.evaluate(self.k, w)
+
+    def rays(self, theta: np.ndarray) -> Rays:
+        return Rays(self.k, theta, self._unit)
+
+    def _circle(self, count: int) -> Rays:
+        if count not in self._circles:
+            self._circles[count] = self.rays(full_circle(count))
+        return self._circles[count]
+
+    @cached_property
+    def saddles(self) -> np.ndarray:
+        """The saddles of K on the first ridge, lowest first, shape (2, n)."""
+        rays = self._circle(2 * FEWEST_RAYS)
+        height = rays.value(rays.ridge)
+        dips = rays.has_ridge & (height <= np.roll(height, 1)) & (height < np.roll(height, -1))
+        start = rays.ridge[dips] * direction(rays.theta[dips])
+        w = start
+        for _ in range(12):
+            hessian = np.moveaxis(self.terms.evaluate(self._hessian, w), -1, 0)
+            slope = self.terms.evaluate(self._gradient, w).T[..., None]
+            step = (np.linalg.pinv(hessian) @ slope)[..., 0].T
+            w = np.clip(w - step, -2 * rays.ridge[dips], 2 * rays.ridge[dips])
+        found = (
+            (np.hypot(*step) < 1e-8 * rays.ridge[dips])
+            & (np.hypot(*(w - start)) < 0.1 * rays.ridge[dips])
+            & (np.linalg.det(hessian) < 0)
+        )
+        return w[:, found][:, np.argsort(self.value(w[:, found]))]
+
+    @cached_property
+    def _lowest_ridge(self) -> float:
+        rays = self._circle(2 * FEWEST_RAYS)
+        return float(rays.value(rays.ridge).min())
+
+    @cached_property
+    def ends_at_saddle(self) -> bool:
+        """False if the curves go on for ever, or fold over before they meet a saddle."""
+        heights = self.value(self.saddles)
+        return bool(len(heights) and 0 < heights[0] <= self._lowest_ridge * (1 + 1e-9))
+
+    @cached_property
+    def last_level(self) -> float:
+        if self.ends_at_saddle:
+            return float(self.value(self.saddles)[0])
+        return 0.98 * self._lowest_ridge  # a fold can dip between two rays
+
+    def contains(self, w: np.ndarray) -> np.ndarray:
+        """Whether points lie on the closed curves. K takes the same values beyond the ridge."""
+        rays = self._circle(2 * FEWEST_RAYS)
+        edge = np.interp(angle(w), rays.theta, self._edge, period=2 * np.pi)
+        rising = self.terms.evaluate(self.k * self.terms.degrees, w) >= 0
+        return (self.value(w) < self.last_level) & rising & (np.hypot(*w) < 1.05 * edge)
+
+    @cached_property
+    def _edge(self) -> np.ndarray:
+        return self._circle(2 * FEWEST_RAYS).radius(self.last_level)
+
+    def action_and_tune(
+        self, levels: np.ndarray, step: Step, tune: float, count: int = FEWEST_RAYS
+    ) -> np.ndarray:
+        """J [m] and Q on the curves K = levels > 0, shape (2, n). `tune` is Q at the centre."""
+        rays, result = self._circle(count), np.empty((2, len(levels)))
+        for first in range(0, len(levels), batch := 2**16 // count):
+            part = slice(first, first + batch)
+            r = rays.radius(levels[part])
+            result[0, part] = (r**2).mean(axis=1) / 2
+            result[1, part], resolved = _danilov(rays, r, step, tune)
+            if count < MOST_RAYS and not resolved.all():  # the flow lingers near a saddle
+                again = first + np.flatnonzero(~resolved)
+                result[:, again] = self.action_and_tune(levels[again], step, tune, 2 * count)
+        return result
+
+
+def _danilov(rays: Rays, r: np.ndarray, step: Step, tune: float) -> tuple[np.ndarray, np.ndarray]:
+    """Danilov's theorem: Q is the time that K's flow takes from z to M(z), over its period.
+
+    Averaging that time around the curve cancels K's own error to first order.
+    """
+    count = len(rays.theta)
+    pace = r / rays.slope(r)  # dt/dtheta under Hamilton's equations
+    pace /= pace.mean(axis=1, keepdims=True)  # now dpsi/dtheta, with psi the canonical angle
+    spectrum = np.fft.rfft(pace, axis=1)
+    resolved = np.abs(spectrum[:, count // 4 :]).max(axis=1) < 1e-9 * count
+    spectrum[:, 0] = 0
+    spectrum[:, 1:] /= 1j * np.arange(1, spectrum.shape[1])
+    lead = np.fft.irfft(spectrum, count, axis=1)  # psi - theta
+
+    landing = angle(step(r * direction(rays.theta)[:, None]))
+    finite = np.isfinite(landing)
+    landing = np.where(finite, landing, 0)
+    advance = landing + _hermite(lead, pace - 1, landing) - rays.theta - lead
+    shift = (advance / (2 * np.pi) - tune + 0.5) % 1 - 0.5
+    return tune + np.where(finite, shift * pace, np.nan).mean(axis=1), resolved
+
+
+def _hermite(values: np.ndarray, slopes: np.ndarray, theta: np.ndarray) -> np.ndarray:
+    """Row by row, interpolate a periodic function that is known with its slope on `full_circle`."""
+    count = values.shape[1]
+    spacing = 2 * np.pi / count
+    cell, t = np.divmod(theta / spacing, 1)
+    ends = [(cell.astype(int) + k) % count for k in (0, 1)]
+    y0, y1 = (np.take_along_axis(values, end, axis=1) for end in ends)
+    s0, s1 = (np.take_along_axis(slopes, end, axis=1) * spacing - (y1 - y0) for end in ends)
+    return y0 + t * (y1 - y0 + (1 - t) * ((1 - t) * s0 - t * s1))

@@ -1,0 +1,228 @@
+"""What `nonlinear_twiss` returns."""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+import xtrack as xt
+from numpy.typing import ArrayLike
+
+from .. import _storage
+from ..errors import warn
+from ..maps.linear import courant_snyder
+from ..maps.one_turn import Transport
+from ..maps.taylor import TaylorMap
+from .invariant import Invariant
+from .level_curves import LevelCurves, direction, full_circle
+from .separatrix import Separatrix
+from .summary import summary
+from .table import invariant_table
+
+FORMAT_VERSION = 1
+# Saved for other readers of the file; ours derives them.
+_HEADLINES = ("order", "at", "plane", "delta0", "tune", "beta", "alpha", "closed_orbit", "detuning")
+DOUBTFUL_DRIFT, MEANINGLESS_DRIFT = 0.05, 0.5  # relative changes of K along an orbit
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class NonlinearTwiss:
+    """The nonlinear optics of one plane at one place.
+
+    Attributes
+    ----------
+    invariant
+        K, callable as ``invariant(x, px)``, with its ``coefficients``.
+    tune_coefficients
+        c in Q(J) = c[0] + c[1] J + c[2] J^2 + ..., with J in m, up to J^(order // 2).
+    separatrix
+        A `Separatrix`, or None where K has none that the map confirms.
+    gauge
+        As given to `nonlinear_twiss`.
+    map
+        The `TaylorMap` behind the result. It tells what was probed, and with what error.
+    warnings
+        What was doubtful about the map.
+    """
+
+    invariant: Invariant
+    tune_coefficients: np.ndarray
+    separatrix: Separatrix | None
+    gauge: str
+    map: TaylorMap
+    warnings: tuple[str, ...]
+    _curves: LevelCurves
+    _transport: Transport | None
+
+    @property
+    def order(self) -> int:
+        return self.invariant.order
+
+    @property
+    def at(self) -> str | None:
+        return self.map.at
+
+    @property
+    def plane(self) -> str:
+        return self.map.plane
+
+    @property
+    def delta0(self) -> float:
+        return self.map.delta0
+
+    @property
+    def tune(self) -> float:
+        """The tune on the closed orbit; with its integer part if it comes from a line."""
+        return float(self.tune_coefficients[0])
+
+    @property
+    def detuning(self) -> float:
+        """dQ/dJ at J = 0 [1/m]."""
+        return float(self.tune_coefficients[1])
+
+    @property
+    def beta(self) -> float:
+        """The Courant-Snyder beta [m]."""
+        return courant_snyder(self.map.matrix).beta
+
+    @property
+    def alpha(self) -> float:
+        return courant_snyder(self.map.matrix).alpha
+
+    @property
+    def closed_orbit(self) -> np.ndarray:
+        """(x [m], px), or (y, py) for the vertical plane."""
+        return self.map.closed_orbit
+
+    def tune_at(self, x: ArrayLike, px: ArrayLike) -> np.ndarray:
+        """The tune on the level curve of K through each point.
+
+        NaN outside the closed curves, and where K is not conserved at all. Warns where K is
+        conserved only to worse than 5 %.
+        """
+        return self._action_and_tune(x, px)[1][()]
+
+    def action_at(self, x: ArrayLike, px: ArrayLike) -> np.ndarray:
+        """J [m], the area over 2 pi of the level curve through each point. NaN as in `tune_at`."""
+        return self._action_and_tune(x, px)[0][()]
+
+    def _action_and_tune(self, x: ArrayLike, px: ArrayLike) -> np.ndarray:
+        w = self.map._frame.normalised(x, px)
+        level, inside = self._curves.value(w), self._curves.contains(w)
+        result = np.full((2, *level.shape), np.nan)
+        result[:, inside & (level <= 0)] = [[0], [self.tune]]
+        moving = inside & (level > 0)
+        levels, which = np.unique(level[moving], return_inverse=True)
+        values = self._curves.action_and_tune(levels, self.map._step, self.tune)
+        drift = self._drift(levels)
+        values[:, ~(drift < MEANINGLESS_DRIFT)] = np.nan
+        if not (drift < DOUBTFUL_DRIFT).all():
+            warn(
+                f"K({self.order}) changes by more than {DOUBTFUL_DRIFT:.0%} along the orbits of "
+                f"{np.sum(~(drift[which] < DOUBTFUL_DRIFT))} of these points, so their tune and "
+                "action are rough, or NaN. Raise the order, or track at these amplitudes."
+            )
+        result[:, moving] = values[:, which]
+        return result
+
+    def _drift(self, levels: np.ndarray) -> np.ndarray:
+        """The largest relative change of K in a few turns from each level curve."""
+        rays = self._curves.rays(full_circle(24))
+        w = rays.radius(levels) * direction(rays.theta)[:, None]
+        drift = np.zeros(len(levels))
+        for _ in range(4):
+            w = self.map._step(w)
+            change = np.abs(self._curves.value(w) - levels[:, None]).max(axis=1)
+            drift = np.maximum(drift, change)
+        return drift / levels
+
+    def residual(self, amplitude: ArrayLike) -> np.ndarray:
+        """The rms change of K in one turn [m rad], over Courant-Snyder ellipses.
+
+        `amplitude` is sqrt(2 J beta) [m]; K itself is about amplitude^2 / beta there. The
+        residual of K(n) falls as amplitude^(n + 3), down to 1e-16 K.
+        """
+        r = np.asarray(amplitude, float)[..., None] / np.sqrt(self.beta)
+        w = np.array([r * part for part in direction(full_circle(128))])
+        change = self._curves.value(self.map._step(w)) - self._curves.value(w)
+        return np.sqrt(np.mean(change**2, axis=-1))[()]
+
+    def table(self) -> xt.Table:
+        """K at the entrance of every element, carried there by the nonlinear transfer maps.
+
+        The rows are those of a twiss table. The columns are name, s, the closed orbit, beta,
+        alpha, and ``k_i_j``, the coefficient of (x - x_co)^i (px - px_co)^j.
+        """
+        if self._transport is None:
+            raise ValueError(
+                "This result holds no maps along the ring, since it does not come from a line. "
+                "Pass the line to nonlinear_twiss."
+            )
+        return invariant_table(self.invariant._series, self._transport, self.plane)
+
+    def plot(self, tracked: Any = None, ax: Any = None) -> Any:
+        """Draw the level sets and the separatrix, and return the matplotlib Axes.
+
+        `tracked` is a turn-by-turn monitor (``line.record_last_track``), `xt.Particles` or a
+        pair (x, px), recorded at the same place. It is drawn as points.
+        """
+        from ..plot.phase_space import plot_phase_space
+
+        return plot_phase_space(self, tracked, ax)
+
+    def __repr__(self) -> str:
+        return summary(self)
+
+    def to_json(self, path: _storage.PathLike) -> None:
+        """Save the result; `from_json` restores it exactly."""
+        _storage.write(path, self._to_document())
+
+    @classmethod
+    def from_json(cls, path: _storage.PathLike) -> "NonlinearTwiss":
+        """Open a file written by `to_json` or by ``xmcmillan twiss --json``."""
+        return _storage.read(path, "NonlinearTwiss", cls._from_document)
+
+    def _to_document(self, along_ring: bool = True) -> _storage.Document:
+        return _storage.document(
+            "NonlinearTwiss",
+            FORMAT_VERSION,
+            **{name: getattr(self, name) for name in _HEADLINES},
+            gauge=self.gauge,
+            tune_coefficients=self.tune_coefficients,
+            warnings=self.warnings,
+            separatrix=_public_fields(self.separatrix),
+            invariant={
+                "coefficients": self.invariant.coefficients,
+                "series": self.invariant._series,
+            },
+            map=self.map._to_document(),
+            transport=_public_fields(self._transport) if along_ring else None,
+        )
+
+    @classmethod
+    def _from_document(cls, doc: _storage.Document) -> "NonlinearTwiss":
+        _storage.check_format(doc, "NonlinearTwiss", FORMAT_VERSION)
+        one_turn = TaylorMap._from_document(doc["map"])
+        k = _storage.floats(doc["invariant"]["series"])
+        curves, separatrix, transport = LevelCurves(k), doc["separatrix"], doc["transport"]
+        if separatrix is not None:
+            arrays = {name: _storage.floats(separatrix[name]) for name in ("saddles", "x", "px")}
+            separatrix = Separatrix(**separatrix | arrays, _curves=curves, _frame=one_turn._frame)
+        if transport is not None:
+            s, series = _storage.floats(transport["s"]), _storage.floats(transport["series"])
+            transport = Transport(transport["names"], s, series)
+        return cls(
+            invariant=Invariant(one_turn._frame, k),
+            tune_coefficients=_storage.floats(doc["tune_coefficients"]),
+            separatrix=separatrix,
+            gauge=doc["gauge"],
+            map=one_turn,
+            warnings=tuple(doc["warnings"]),
+            _curves=curves,
+            _transport=transport,
+        )
+
+
+def _public_fields(part: Any) -> dict[str, Any] | None:
+    if part is None:
+        return None
+    return {f.name: getattr(part, f.name) for f in fields(part) if not f.name.startswith("_")}

@@ -1,0 +1,189 @@
+"""The separatrix of K, reported only where the map itself has the periodic orbit."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import roots_legendre
+
+from ..maps.polynomial import basis, basis_of
+from ..maps.taylor import Frame, TaylorMap
+from .level_curves import LevelCurves, angle, direction
+
+LARGEST_ERROR = 0.35  # with its saddles or its level known worse, a separatrix is not reported
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Separatrix:
+    """The last closed level curve of K, which runs through its saddles.
+
+    Attributes
+    ----------
+    saddles
+        (x [m], px) of the unstable periodic points, shape (n, 2), in clockwise order.
+    period
+        The number of turns after which a saddle returns: the order of the resonance.
+    x, px
+        The closed curve.
+    area
+        The area inside [m rad]; 2 pi times the largest action.
+    aperture
+        The smallest aperture [m]: sqrt(2 J beta) of the largest Courant-Snyder ellipse inside.
+    level
+        K on the curve [m rad].
+    error
+        Estimated relative error of the saddles (against their radius) and of the area.
+    """
+
+    saddles: np.ndarray
+    period: int
+    x: np.ndarray
+    px: np.ndarray
+    area: float
+    aperture: float
+    level: float
+    error: float
+    _curves: LevelCurves
+    _frame: Frame
+
+    def contains(self, x: ArrayLike, px: ArrayLike) -> np.ndarray:
+        """Whether points lie inside. Vectorised, in physical coordinates."""
+        return self._curves.contains(self._frame.normalised(x, px))[()]
+
+    def __repr__(self) -> str:
+        return (
+            f"<Separatrix with {len(self.saddles)} saddles, area {self.area:.5g} m rad, "
+            f"error {self.error:.0e}>"
+        )
+
+
+def find_separatrix(curves: LevelCurves, one_turn: TaylorMap, tune: float) -> Separatrix | None:
+    """None unless the curves end at a saddle that the map confirms. Both share one frame."""
+    if not curves.ends_at_saddle:
+        return None
+    confirmed = _confirm(curves, one_turn._series)
+    if confirmed is None:
+        return None
+    saddles, period, saddle_error = confirmed
+    if not _is_low_order(saddles.shape[1], tune):
+        return None
+    saddles = saddles[:, np.argsort(angle(saddles))]
+
+    theta, weight = _nodes_between(angle(saddles))
+    r = curves.rays(theta).radius(curves.last_level)
+    curve, area = r * direction(theta), float(weight @ r**2 / 2)
+    level_error = _level_error(curves, one_turn, curve, period)
+    if not (saddle_error < LARGEST_ERROR and level_error < LARGEST_ERROR):
+        return None
+    # The area goes as the square of the saddles' radius.
+    error = 2 * saddle_error + level_error + one_turn.error[: curves.terms.degree].max()
+
+    frame = one_turn._frame
+    x, px = frame.physical(np.hstack([curve, curve[:, :1]]))
+    return Separatrix(
+        saddles=frame.physical(saddles).T,
+        period=period,
+        x=x,
+        px=px,
+        area=area,
+        aperture=_smallest_radius(curves, theta, r) * float(frame.matrix[0, 0]),
+        level=curves.last_level,
+        error=float(error),
+        _curves=curves,
+        _frame=frame,
+    )
+
+
+def _is_low_order(saddles: int, tune: float) -> bool:
+    """Whether this chain is the resonance that the ring is set near.
+
+    Thin chains of high order cross every stable region. They bound nothing that a user means by
+    a separatrix, and their area would pass for the stable one.
+    """
+    return saddles <= 4 or (saddles <= 6 and abs(saddles * tune - round(saddles * tune)) < 0.045)
+
+
+def periodic_orbit(one_turn: np.ndarray, guess: np.ndarray, period: int) -> np.ndarray | None:
+    """The hyperbolic orbit (2, period) next to the points `guess`, by Newton's method.
+
+    All points are solved for at once, which converges where shooting through the whole period
+    would be thrown off by the instability.
+    """
+    terms = basis_of(one_turn, 2)
+    jacobian, size = terms.jacobian(one_turn), np.abs(guess).max()
+    orbit, turns = guess, np.arange(period)
+    for _ in range(30):
+        matrices = np.moveaxis(terms.evaluate(jacobian, orbit), -1, 0)
+        miss = terms.evaluate(one_turn, orbit) - np.roll(orbit, -1, axis=1)
+        if np.abs(miss).max() < 1e-14 * size:
+            trace = np.trace(np.linalg.multi_dot([np.eye(2), *matrices[::-1]]))
+            return orbit if trace > 2 - 1e-12 else None
+        system = np.zeros((period, 2, period, 2))
+        system[turns, :, turns] = matrices
+        system[turns, :, np.roll(turns, -1)] -= np.eye(2)
+        step = np.linalg.lstsq(system.reshape(2 * period, -1), miss.T.ravel())[0]
+        orbit = orbit - step.reshape(period, 2).T
+        if not np.abs(orbit - guess).max() < size:
+            break
+    return None
+
+
+def _confirm(curves: LevelCurves, one_turn: np.ndarray) -> tuple[np.ndarray, int, float] | None:
+    """The saddles on the last curve, their period, and their distance from the map's own."""
+    saddles, terms = curves.saddles, basis_of(one_turn, 2)
+    gaps = np.linalg.norm(terms.evaluate(one_turn, saddles)[:, :, None] - saddles[:, None], axis=0)
+    successor, heights = np.nan_to_num(gaps, nan=np.inf).argmin(axis=1), curves.value(saddles)
+    # Without its last two degrees the map tells how well it has converged out here.
+    shorter = basis(2, max(terms.degree - 2, min(terms.degree, 2))).resize(one_turn)
+
+    def follow(first: int) -> tuple[list[int], float] | None:
+        cycle = [first]
+        while successor[cycle[-1]] not in cycle:
+            cycle.append(successor[cycle[-1]])
+        guess = saddles[:, cycle]
+        if successor[cycle[-1]] != first:
+            return None
+        orbit = periodic_orbit(one_turn, guess, len(cycle))
+        if orbit is None or not _distance(guess, orbit) < LARGEST_ERROR:
+            return None
+        rougher = periodic_orbit(shorter, orbit, len(cycle))
+        truncation = LARGEST_ERROR if rougher is None else _distance(rougher, orbit)
+        return cycle, _distance(guess, orbit) + truncation
+
+    lowest = follow(0)
+    if lowest is None:
+        return None
+    members, error = lowest
+    period = len(members)
+    # Symmetry can put a second orbit on the same curve, as octupoles do near 1/3 or an integer.
+    for first in np.flatnonzero(heights <= heights[members].max() * (1 + 1e-6)).tolist():
+        twin = None if first in members else follow(first)
+        if twin is not None:
+            members, error = members + twin[0], max(error, twin[1])
+    return saddles[:, members], period, error
+
+
+def _distance(points: np.ndarray, orbit: np.ndarray) -> float:
+    return float((np.hypot(*(points - orbit)) / np.hypot(*orbit)).max())
+
+
+def _nodes_between(corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Gauss-Legendre angles and weights on each arc, led by its corner with weight zero."""
+    nodes, weights = roots_legendre(max(288 // len(corners), 48))
+    nodes, weights = np.r_[0, (nodes + 1) / 2], np.r_[0, weights / 2]
+    arcs = np.diff(corners, append=corners[0] + 2 * np.pi)[:, None]
+    return (corners[:, None] + arcs * nodes).ravel(), (arcs * weights).ravel()
+
+
+def _level_error(curves: LevelCurves, one_turn: TaylorMap, curve: np.ndarray, period: int) -> float:
+    """How far a few turns carry the curve's points off their level."""
+    w, drift = curve, np.zeros(curve.shape[1])
+    for _ in range(period):
+        w = one_turn._step(w)
+        drift = np.maximum(drift, np.abs(curves.value(w) / curves.last_level - 1))
+    return float(np.nan_to_num(drift.max(), nan=np.inf))
+
+
+def _smallest_radius(curves: LevelCurves, theta: np.ndarray, r: np.ndarray) -> float:
+    around = theta[r.argmin()] + np.linspace(-0.05, 0.05, 201)
+    return float(min(r.min(), curves.rays(around).radius(curves.last_level).min()))

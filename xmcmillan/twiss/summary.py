@@ -1,0 +1,36 @@
+"""A result as a few lines of text."""
+
+from textwrap import fill
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from .result import NonlinearTwiss
+
+
+def summary(nt: "NonlinearTwiss") -> str:
+    q, (position, momentum) = nt.plane, nt.closed_orbit
+    rows = [
+        ("tune", f"{nt.tune:.6f}"),
+        ("beta, alpha", f"{nt.beta:.6g} m, {nt.alpha:.6g}"),
+        ("closed orbit", f"{q} = {1e3 * position:z.4f} mm, p{q} = {1e3 * momentum:z.4f} mrad"),
+        ("detuning", f"dQ/dJ = {nt.detuning:z.6g} /m"),
+        *_separatrix_rows(nt),
+        ("map", f"order {nt.map.order}, {nt.map._origin}"),
+        *(("warning", doubt) for doubt in nt.warnings),
+    ]
+    head = f"Nonlinear Twiss K({nt.order}), {nt.gauge} gauge, {nt.map._place}"
+    lines = (fill(f"  {name:14}{text}", 100, subsequent_indent=" " * 16) for name, text in rows)
+    return "\n".join([head, *lines])
+
+
+def _separatrix_rows(nt: "NonlinearTwiss") -> list[tuple[str, str]]:
+    found = nt.separatrix
+    if found is None:
+        return [("separatrix", "none found at this order")]
+    saddles = "  ".join(f"({x:z.4g}, {px:z.4g})" for x, px in 1e3 * found.saddles)
+    return [
+        ("separatrix", f"period {found.period}, estimated error {found.error:.0e}"),
+        ("  area", f"{found.area:.5g} m rad"),
+        ("  aperture", f"{1e3 * found.aperture:.4g} mm"),
+        ("  saddles", f"{saddles} mm, mrad"),
+    ]
