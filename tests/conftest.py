@@ -1,0 +1,50 @@
+import importlib.util
+import sys
+import warnings
+from pathlib import Path
+
+import matplotlib
+import pytest
+from hypothesis import settings
+
+import xmcmillan as xm
+
+matplotlib.use("Agg")
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+
+SHARED = Path(__file__).parents[2] / "shared"
+
+
+@pytest.fixture(scope="session")
+def shared():
+    if not SHARED.is_dir():
+        pytest.skip("needs the reference material in ../shared")
+    return SHARED
+
+
+@pytest.fixture(scope="session")
+def public_ring(shared):
+    """Loads a validation ring by name. They are other people's files, so none is committed."""
+    spec = importlib.util.spec_from_file_location("load", shared / "lattices/public/load.py")
+    module = importlib.util.module_from_spec(spec)
+    sys.dont_write_bytecode = True
+    spec.loader.exec_module(module)
+
+    def load(name):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return getattr(module, name)()
+
+    return load
+
+
+@pytest.fixture(scope="session")
+def delivery_ring():
+    """Shared between tests: do not change it."""
+    return xm.lattices.delivery_ring()
+
+
+@pytest.fixture(scope="session")
+def mu2e(delivery_ring):
+    return xm.nonlinear_twiss(delivery_ring, order=8, at="ess1")

@@ -1,0 +1,43 @@
+"""Small rings and maps for the tests."""
+
+import numpy as np
+import xtrack as xt
+
+import xmcmillan as xm
+
+
+def ring_of(**elements):
+    return xt.Line(elements, particle_ref=xt.Particles(p0c=2e9))
+
+
+def arc(tune, beta=10.0, alpha=0.0, qy=0.23, **others):
+    return xt.LineSegmentMap(qx=tune, qy=qy, betx=beta, alfx=alpha, bety=7.0, **others)
+
+
+def thin_lens_ring(tune, knl, beta=10.0, alpha=0.0, **more):
+    """The paper's ring: a matrix followed by one kick."""
+    return ring_of(arc=arc(tune, beta, alpha), lens=xt.Multipole(knl=knl), **more)
+
+
+def fodo_ring(k2=4.0, **more):
+    """Six cells of thick magnets, with Qx near 1.69. `more` is put after the first cell."""
+    bend = xt.Bend(length=1.0, angle=np.pi / 6, edge_entry_angle=0.1, edge_exit_angle=0.1)
+    elements = {
+        "qf": xt.Quadrupole(length=0.4, k1=1.085),
+        "qd": xt.Quadrupole(length=0.4, k1=-1.2),
+        "sx": xt.Sextupole(length=0.2, k2=k2),
+        "gap": xt.Drift(length=0.6),
+        "mb": bend,
+    }
+    cell = ["qf", "gap", "mb", "gap", "qd", "gap", "mb", "gap"]
+    names = [*cell, "sx", *more, *cell * 5]
+    return xt.Line(elements | more, names, particle_ref=xt.Particles(p0c=2e9))
+
+
+def kicked_rotation(tune, kick):
+    c, s = np.cos(2 * np.pi * tune), np.sin(2 * np.pi * tune)
+    return lambda x, p: (c * x + s * p, -s * x + c * p + kick(c * x + s * p))
+
+
+def henon(tune, order=11):
+    return xm.TaylorMap.from_function(kicked_rotation(tune, lambda x: x**2), order)

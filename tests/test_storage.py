@@ -1,0 +1,73 @@
+import json
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+from rings import henon, thin_lens_ring
+
+import xmcmillan as xm
+
+DATA = Path(__file__).parent / "data"
+
+
+def sample():
+    """The result that tests/data holds, in each format version."""
+    line = thin_lens_ring(0.34, [1e-5, 0, 5, 20], alpha=0.5)
+    return xm.nonlinear_twiss(line, order=4, at="lens", delta0=1e-3)
+
+
+def everything(nt):
+    found = nt.separatrix
+    return [
+        *(nt.tune_coefficients, nt.beta, nt.alpha, nt.closed_orbit, nt.invariant.coefficients),
+        *(found.saddles, found.area, found.aperture, found.error, found.x, found.px, found.level),
+        *(found.contains([0, 1], 0), nt.tune_at(1e-3, 0), nt.residual(1e-3), nt.table().k_2_1),
+        *(nt.map.coefficients, nt.map.error),
+    ]
+
+
+def test_round_trips_are_exact(tmp_path):
+    nt = sample()
+    nt.to_json(tmp_path / "nt.json")
+    nt.map.to_json(tmp_path / "map.json")
+    for copy in (xm.NonlinearTwiss.from_json(tmp_path / "nt.json"), pickle.loads(pickle.dumps(nt))):
+        np.testing.assert_equal(everything(copy), everything(nt))
+        assert str(copy) == str(nt)
+    m = xm.TaylorMap.from_json(tmp_path / "map.json")
+    np.testing.assert_array_equal(m.coefficients, nt.map.coefficients)
+    assert (m.at, m.delta0, m.probed) == ("lens", 1e-3, ("arc",))
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["map.json", "nt.json"]
+
+
+def test_nan_is_saved_as_standard_json(tmp_path):
+    with pytest.warns(xm.PhysicsWarning):
+        xm.nonlinear_twiss(henon(0.25), order=1).to_json(tmp_path / "nt.json")
+    assert json.loads((tmp_path / "nt.json").read_text())["detuning"] is None
+    assert np.isnan(xm.NonlinearTwiss.from_json(tmp_path / "nt.json").detuning)
+
+
+def test_saved_samples_still_open():
+    saved, fresh = xm.NonlinearTwiss.from_json(DATA / "nonlinear_twiss_v1.json"), sample()
+    assert (saved.order, saved.at, saved.gauge, saved.delta0) == (4, "lens", "averaged", 1e-3)
+    for old, new in zip(everything(saved), everything(fresh), strict=True):
+        np.testing.assert_allclose(old, new, rtol=1e-6, atol=1e-12)
+    m = xm.TaylorMap.from_json(DATA / "taylor_map_v1.json")
+    np.testing.assert_allclose(m(1e-3, 1e-4), fresh.map(1e-3, 1e-4), rtol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "spoil, message",
+    [
+        (lambda text: text[:200], "truncated"),
+        (lambda text: "[1, 2]", "not written by xmcmillan"),
+        (lambda text: text.replace("TaylorMap", "NonlinearTwiss"), "holds an xmcmillan.Nonlinear"),
+        (lambda text: text.replace('"version": 1', '"version": 99'), "newer.*upgrade"),
+        (lambda text: text.replace('"series":', '"other":'), "damaged"),
+    ],
+)
+def test_bad_files_are_refused_by_name(tmp_path, spoil, message):
+    path = tmp_path / "bad.json"
+    path.write_text(spoil((DATA / "taylor_map_v1.json").read_text()))
+    with pytest.raises(ValueError, match=f"bad.json.*{message}"):
+        xm.TaylorMap.from_json(path)

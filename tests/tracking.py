@@ -1,0 +1,69 @@
+"""References from plain particle tracking. Nothing here uses xmcmillan."""
+
+import numpy as np
+from scipy.optimize import fsolve
+
+
+def track(line, x, px, turns=1, at=None, delta=0.0, plane="x"):
+    """Coordinates (2, particle, turns + 1) at `at`, with the RF off; NaN once lost."""
+    x, px = np.broadcast_arrays(np.atleast_1d(x), px)
+    particles = line.build_particles(**{plane: x, f"p{plane}": px}, delta=delta, mode="set")
+    start = 0 if at is None else list(line.get_table().name).index(at)
+    line.tracker.track_flags.XS_FLAG_KILL_CAVITY_KICK = True
+    history = [np.array([x, px])]
+    for _ in range(turns):
+        line.track(particles, ele_start=start, num_elements=len(line.element_names))
+        order = np.argsort(particles.particle_id)
+        now = np.array([getattr(particles, name)[order] for name in (plane, f"p{plane}")])
+        history.append(np.where(particles.state[order] > 0, now, np.nan))
+    line.tracker.track_flags.XS_FLAG_KILL_CAVITY_KICK = False
+    return np.stack(history, axis=-1)
+
+
+def amplitude(orbit, beta, alpha, centre=(0, 0)):
+    """sqrt(2 J) exp(i phi), where phi grows with time."""
+    x, px = orbit[0] - centre[0], orbit[1] - centre[1]
+    return (x - 1j * (alpha * x + beta * px)) / np.sqrt(beta)
+
+
+def birkhoff_mean(values):
+    t = np.arange(1, values.shape[-1] + 1) / (values.shape[-1] + 1)
+    return np.average(values, axis=-1, weights=np.exp(-1 / (t * (1 - t))))
+
+
+def signed_tune(h):
+    """In (0, 1), from the phase advance turn by turn."""
+    return birkhoff_mean(np.angle(h[..., 1:] / h[..., :-1]) % (2 * np.pi)) / (2 * np.pi)
+
+
+def enclosed_area(h):
+    """Of the curve that one orbit fills."""
+    h = h[np.argsort(np.angle(h))]
+    return abs(np.sum((np.conj(h) * np.roll(h, -1)).imag)) / 2
+
+
+def tracked_detuning(line, x, turns=500, at=None, delta=0.0):
+    """dQ/dJ from orbits at x and 2 x from the closed orbit, extrapolated to J = 0."""
+    tw = line.twiss4d(delta0=delta)
+    beta, alpha, *centre = (tw[name, at or 0] for name in ("betx", "alfx", "x", "px"))
+    offsets = x * np.array([1e-3, 1, 2])
+    orbit = track(line, centre[0] + offsets, centre[1], turns, at, delta)
+    h = amplitude(orbit, beta, alpha, centre)
+    return np.polyfit(birkhoff_mean(np.abs(h) ** 2) / 2, signed_tune(h), 2)[1]
+
+
+def periodic_points(line, guesses, period, at=None, delta=0.0):
+    def miss(point):
+        return track(line, *point, period, at, delta)[:, 0, -1] - point
+
+    return np.array([fsolve(miss, guess, xtol=1e-12, full_output=True)[0] for guess in guesses])
+
+
+def saddle_error(line, nt):
+    """The largest distance of K's saddles from the tracked orbit, against its radius."""
+    found = nt.separatrix
+    true = periodic_points(line, found.saddles, found.period, nt.at, nt.delta0)
+    image = track(line, *true.T, found.period, nt.at, nt.delta0)[..., -1].T
+    np.testing.assert_allclose(image, true, atol=1e-11, rtol=0)
+    ours, true = (amplitude(p.T, nt.beta, nt.alpha, nt.closed_orbit) for p in (found.saddles, true))
+    return np.max(np.abs(ours - true) / np.abs(true))
