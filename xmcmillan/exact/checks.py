@@ -1,0 +1,12 @@
+"""Checks of the numbers that define a map or a ring."""
+
+import math
+from numbers import Real
+
+
+def finite(name: str, value: object) -> float:
+    if getattr(value, "shape", None) == ():
+        value = value.item()  # type: ignore[attr-defined]
+    if not isinstance(value, Real) or not math.isfinite(value):
+        raise ValueError(f"{name} must be one finite real number, not {value!r}.")
+    return float(value)
