@@ -1,5 +1,16 @@
-"""McMillan maps in closed form. NumPy and SciPy only."""
+"""McMillan maps in closed form, and their use as approximants. NumPy and SciPy only."""
 
+from .approximants import ThinLensRing, approximant
+from .estimators import estimate_orbit
+from .hamiltonians import CompanionHamiltonian
+from .lissajous import lissajous_area
 from .mcmillan import McMillanMap
 
-__all__ = ["McMillanMap"]
+__all__ = [
+    "CompanionHamiltonian",
+    "McMillanMap",
+    "ThinLensRing",
+    "approximant",
+    "estimate_orbit",
+    "lissajous_area",
+]

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.special import ellipj, ellipkm1, elliprf
+from scipy.special import ellipkm1, elliprf
 
 from .algebra import Form
 
@@ -107,13 +107,29 @@ class Level:
         y, z = np.abs(self.y), np.abs(self.z)
         scale = np.maximum(y, z)
         complement = np.where(real, np.minimum(y, z), np.sqrt(self.y).real ** 2) / scale
-        m = 1 - np.minimum(complement, 1)
-        sn, cn, dn, _ = ellipj(np.sqrt(scale) * self.period * periods / 2, m)
+        sn, cn, dn = jacobi(np.pi * periods, complement)
         return (
             np.where(real, sn, sn * dn) / np.sqrt(scale),
             cn,
-            np.where(real, dn, dn * dn - m * (sn * cn) ** 2) / 2,
+            np.where(real, dn, complement + (1 - complement) * cn**4) / 2,
         )
+
+
+def jacobi(phase: np.ndarray, complement: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """sn, cn and dn with their period scaled to 2 pi, by Gauss's transformation.
+
+    SciPy's ellipj takes m, in which the complement 1 - m is lost near a separatrix.
+    """
+    means = [(np.ones_like(complement), np.sqrt(complement))]
+    for _ in range(9):
+        a, b = means[-1]
+        means.append(((a + b) / 2, np.sqrt(a * b)))
+    sn, cn, dn = np.sin(phase), np.cos(phase), np.ones_like(phase)
+    for a, b in reversed(means):
+        sn, cn, dn = 2 * a * sn, (a + b) * cn * dn, 2 * b + (a - b) * cn * cn
+        scale = np.hypot(sn, cn)
+        sn, cn, dn = sn / scale, cn / scale, dn / scale
+    return sn, cn, dn
 
 
 def largest_root(form: Form, value: np.ndarray) -> np.ndarray:

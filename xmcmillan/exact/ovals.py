@@ -123,11 +123,17 @@ class Family(ABC):
         limit = self.right if side > 0 else self.left
         if any(c.q == limit and self._height_of(c) <= self.top * (1 + 1e-14) for c in self.rim):
             return limit
-        start = self.bottom.q
-        reach = crossing(
-            lambda x: self._potential(start + side * x), np.array([self.top]), 0, abs(limit - start)
-        )
-        return float(start + side * reach[0])
+        start, top = self.bottom.q, np.array([self.top])
+
+        def potential(x: np.ndarray) -> np.ndarray:
+            return self._potential(start + side * x)
+
+        reach = abs(limit - start)
+        if math.isinf(reach):  # far out the potential can be all rounding, so stay close
+            reach = abs(self.rim[0].q - start)
+            while potential(np.array(reach)) < top:
+                reach *= 2
+        return float(start + side * crossing(potential, top, 0, reach)[0])
 
 
 class Ovals(Family):
@@ -179,15 +185,14 @@ class Ovals(Family):
         centre = self.bottom.q
         last = max(c.q for c in self.form.fixed_points() if c.q < self.right) - centre
         x = crossing(lambda x: self._local.invariant(x, x), height, last, self.right - centre)
-        return self._flow(height, x, x, angle / (2 * np.pi))
+        flowed = self.level(height).flow(x, x, angle / (2 * np.pi))
+        q, p = (centre + np.where(height == 0, 0 * angle, offset) for offset in flowed)
+        return q, p
 
     def orbit(self, q: np.ndarray, p: np.ndarray, turn: np.ndarray) -> Points:
+        # From p = q, because the flow from (q, p) itself cancels on the flat side of an oval.
         height = self.height(q, p)
-        return self._flow(height, q - self.bottom.q, p - self.bottom.q, turn * self.tune(height))
-
-    def _flow(self, height: np.ndarray, q: np.ndarray, p: np.ndarray, by: np.ndarray) -> Points:
-        q, p = (np.where(height == 0, 0 * by, x) for x in self.level(height).flow(q, p, by))
-        return q + self.bottom.q, p + self.bottom.q
+        return self.point(height, self.angle(q, p) + 2 * np.pi * (turn * self.tune(height) % 1))
 
 
 class Eye(Family):
