@@ -152,7 +152,7 @@ class McMillanMap:
             return tuple(
                 Separatrix(f.saddle, f.saddle.level, f.most_action, *f.outline(num_points))
                 for f in self._families
-                if f.saddle
+                if f.saddle and f.most_action > 0
             )
 
     def trapped(self, q: ArrayLike, p: ArrayLike) -> np.ndarray:
@@ -195,8 +195,8 @@ class McMillanMap:
     def angle(self, q: ArrayLike, p: ArrayLike) -> np.ndarray:
         """The angle conjugate to the action, in [0, 2 pi). A step adds 2 pi times the tune.
 
-        It runs clockwise from the oval's upper crossing with p = q, and is 0 at a centre. Around
-        a 2-cycle it starts at the largest q of the eye that has q > p.
+        It runs clockwise from the oval's upper crossing with p = q. Around a 2-cycle it starts at
+        the largest q of the eye that has q > p. At a centre it is finite but means nothing.
         """
         (angle,) = self._on_ovals(lambda f, q, p: f.angle(q, p), q, p)
         return angle % (2 * np.pi) % (2 * np.pi)  # the first can round up to 2 pi

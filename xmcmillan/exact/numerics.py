@@ -6,8 +6,9 @@ import numpy as np
 
 Function = Callable[[np.ndarray], np.ndarray]
 
-# The tanh-sinh rule on (0, 1) does not mind a logarithm at either end.
-_STEPS = np.arange(-76, 77) / 24
+# The tanh-sinh rule on (0, 1) does not mind a logarithm at either end. It reaches closer
+# to 0, because over a wide range a focusing octupole's period falls as 1 / sqrt(K).
+_STEPS = np.arange(-94, 77) / 24
 _NODES = 1 / (1 + np.exp(-np.pi * np.sinh(_STEPS)))
 _WEIGHTS = np.pi / 24 * np.cosh(_STEPS) / (2 + 2 * np.cosh(np.pi * np.sinh(_STEPS)))
 _BLOCK = 128  # intervals at a time, which bounds the memory
@@ -23,8 +24,8 @@ def action_between(period: Function, low: np.ndarray | float, high: np.ndarray) 
         values = period(start[block, None] + width[block, None] * _NODES)
         # A node may round onto a saddle's level. Anything more is an overflow.
         finite = np.isfinite(values)
-        total = width[block] * (np.where(finite, values, 0) @ _WEIGHTS) / (2 * np.pi)
-        action[block] = np.where(finite @ _WEIGHTS > 0.5, total, np.nan)
+        total = width[block] * np.sum(values * _WEIGHTS, axis=1, where=finite) / (2 * np.pi)
+        action[block] = np.where((finite * _WEIGHTS).sum(axis=1) > 0.5, total, np.nan)
     return action
 
 

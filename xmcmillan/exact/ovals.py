@@ -75,7 +75,12 @@ class Family(ABC):
 
     @cached_property
     def most_action(self) -> float:
-        return float(self.action(np.array([self.top]))[0]) if self.saddle else math.inf
+        if not self.saddle:
+            return math.inf
+        action = float(self.action(np.array([max(self.top, 0)]))[0])
+        # At a bifurcation a family can be thinner than the rounding of K, and have no period.
+        thin = abs(self.top * self._unit) <= 1e-13 * abs(self.bottom.level)
+        return self.least_action if thin and math.isnan(action) else action
 
     def action(self, height: np.ndarray) -> np.ndarray:
         return self.least_action + self._action_gained(height)
@@ -160,6 +165,11 @@ class Ovals(Family):
     def height(self, q: np.ndarray, p: np.ndarray) -> np.ndarray:
         return self._local.invariant(q - self.bottom.q, p - self.bottom.q)
 
+    def _height_of(self, cycle: Cycle) -> float:
+        if cycle.period == 2:  # it can lie so far out that K's terms cancel there
+            return -(((2 + self._local.a) * self._unit) ** 2) / self.form.confinement
+        return super()._height_of(cycle)
+
     def level(self, height: np.ndarray) -> Level:
         return Level.of_ovals(self._local, height)
 
@@ -239,7 +249,8 @@ class Eye(Family):
             q1, p1 = level.flow(*start, periods)
             dq, dp = self.form.velocity(q1, p1)
             periods += ((q - q1) * dq + (p - p1) * dp) / (dq * dq + dp * dp) / level.period
-        return np.where(height == 0, 0.0, 2 * np.pi * periods)
+        # Within rounding of the centre there is no motion to measure the angle by.
+        return 2 * np.pi * np.nan_to_num(periods)
 
     def _start(self, height: np.ndarray) -> Points:
         centre = self.bottom.q
@@ -273,7 +284,7 @@ def _nested(
     """The families in one well of the potential, split at its highest barrier."""
     if not cycles:
         return []
-    bottom = max(cycles, key=lambda cycle: (cycle.period == 1, not cycle.stable, cycle.level))
+    bottom = max(cycles, key=lambda cycle: (cycle.period == 1, cycle.level, not cycle.stable))
     i = cycles.index(bottom)
     sides = (
         _nested(form, cycles[:i], left, bottom.q, (bottom,)),

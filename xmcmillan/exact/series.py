@@ -24,7 +24,9 @@ class Series:
     def __add__(self, other: Any) -> "Series":
         if isinstance(other, Series):
             return Series(self.terms + other.terms)
-        return Series(np.r_[self.terms[0] + other, self.terms[1:]])
+        terms = self.terms.copy()
+        terms[0] += other
+        return Series(terms)
 
     def __mul__(self, other: Any) -> "Series":
         if isinstance(other, Series):
@@ -52,7 +54,7 @@ class Series:
         if power >= 0 and power == int(power):
             return math.prod([self] * int(power), start=self * 0 + 1)
         k = np.arange(len(self.terms) - 1)
-        relative = (self * (1 / self.terms[0])).into(np.cumprod(np.r_[1, (power - k) / (k + 1)]))
+        relative = (self * (1 / self.terms[0])).into([1, *np.cumprod((power - k) / (k + 1))])
         return relative * self.terms[0] ** power
 
     def into(self, taylor: Any) -> "Series":
@@ -117,10 +119,10 @@ def tune_and_action(form: Form, order: int) -> tuple[Series, Series]:
     for _ in range(order):
         rest = 4 * B * B * level / (u * u + 4 * A * level)  # the sum of the other two roots
         u = 2 - a - rest
-    r1, total = 2 + a + u, 2 * (2 + a) + rest
-    step = (2 + a) * (2 + a + rest) + 4 * A * level - u * rest
-    product, y_plus_z = r1 * r1 * step, r1 * total - 2 * step
-    mean = (step * (r1 * (r1 - total) + step)).sqrt()
+    pair = 4 * A * level - u * rest  # their product
+    step = (2 + a) * (2 + a + rest) + pair
+    product, y_plus_z = (2 + a + u) ** 2 * step, (2 + a) * (2 * u - rest) + u * rest - 2 * pair
+    mean = (step * (u * (u - rest) + pair)).sqrt()
     # Gauss's transformation keeps RF(X, X + y, X + z), and doubles the order to which y = z.
     for _ in range(order.bit_length() + 1):
         step = (step - mean + product.sqrt()) / 2
