@@ -4,7 +4,9 @@ from pathlib import Path
 
 import xtrack as xt
 
-__all__ = ["delivery_ring"]
+from ._round_ring import round_ring
+
+__all__ = ["delivery_ring", "round_ring"]
 
 
 def delivery_ring() -> xt.Line:

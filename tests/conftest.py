@@ -1,4 +1,5 @@
 import importlib.util
+import os
 import sys
 import warnings
 from pathlib import Path
@@ -13,6 +14,8 @@ matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 
+# Compiled kernels stay with the checkout, out of the user's own cache.
+os.environ.setdefault("XMCMILLAN_CACHE", str(Path(__file__).parents[1] / ".pytest_cache/kernels"))
 SHARED = Path(__file__).parents[2] / "shared"
 
 

@@ -4,27 +4,57 @@ from importlib import import_module as _import_module
 from pathlib import Path as _Path
 from typing import TYPE_CHECKING, Any
 
+from ._on_import import import_after as _import_after
 from ._version import __version__ as __version__
 from .errors import PhysicsError, PhysicsWarning
 
 if TYPE_CHECKING:
+    from .elements import (
+        AxialMcMillanLens,
+        McMillanLens,
+        McMillanOctupole,
+        McMillanSextupole,
+        OneTurnMapExtractor,
+        element_classes,
+    )
+    from .elements.install import install_lens, swap_lens
+    from .exact import McMillanMap
     from .maps.one_turn import one_turn_map
     from .maps.taylor import TaylorMap
     from .twiss.analysis import nonlinear_twiss
     from .twiss.result import NonlinearTwiss
 
 __all__ = [
+    "AxialMcMillanLens",
+    "McMillanLens",
+    "McMillanMap",
+    "McMillanOctupole",
+    "McMillanSextupole",
     "NonlinearTwiss",
+    "OneTurnMapExtractor",
     "PhysicsError",
     "PhysicsWarning",
     "TaylorMap",
+    "element_classes",
+    "exact",
+    "install_lens",
     "lattices",
     "nonlinear_twiss",
     "one_turn_map",
+    "swap_lens",
 ]
 
 # Names load on first use, because importing Xsuite takes seconds.
 _HOMES = {
+    "AxialMcMillanLens": "elements",
+    "McMillanLens": "elements",
+    "McMillanOctupole": "elements",
+    "McMillanSextupole": "elements",
+    "OneTurnMapExtractor": "elements",
+    "element_classes": "elements",
+    "install_lens": "elements.install",
+    "swap_lens": "elements.install",
+    "McMillanMap": "exact",
     "NonlinearTwiss": "twiss.result",
     "TaylorMap": "maps.taylor",
     "nonlinear_twiss": "twiss.analysis",
@@ -38,8 +68,8 @@ if (_CHECKOUT / "setup.cfg").exists() and (_CHECKOUT / "lattices").is_dir():
 
 
 def __getattr__(name: str) -> Any:
-    if name == "lattices":
-        return _import_module(".lattices", __name__)
+    if name in ("exact", "lattices"):
+        return _import_module(f".{name}", __name__)
     if name in _HOMES:
         return getattr(_import_module(f".{_HOMES[name]}", __name__), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
@@ -47,3 +77,7 @@ def __getattr__(name: str) -> Any:
 
 def __dir__() -> list[str]:
     return sorted([*__all__, "__version__"])
+
+
+# xtrack learns our elements as soon as both are imported, in either order.
+_import_after("xtrack", f"{__name__}.elements")

@@ -40,7 +40,12 @@ def _parser() -> argparse.ArgumentParser:
     twiss.set_defaults(run=_twiss)
     add = twiss.add_argument
     twiss._negative_number_matcher = re.compile(r"-\.?\d")  # so that --delta0 -1e-3 parses
-    add("files", nargs="+", metavar="FILE", help="what xt.load reads, or delivery_ring")
+    add(
+        "files",
+        nargs="+",
+        metavar="FILE",
+        help="what xt.load reads, or a bundled ring: delivery_ring, round_ring",
+    )
     add("--sequence", metavar="NAME", help="the line to use, if there are several")
     add("--particle", metavar="NAME", help="proton, electron, carbon-12, ... (default: the file's)")
     add("--p0c", type=float, metavar="EV", help="reference momentum in eV (default: the file's)")

@@ -1,40 +1,28 @@
-"""The closed orbit and the linear optics about it, from first-order power series."""
+"""The closed orbit and the linear optics about it."""
 
 import numpy as np
 
 from ..errors import PhysicsError, listing
 from .linear import symplectic_form
-from .polynomial import basis
-from .ring import Ring
-from .taylor import seed
-
-_FIRST_ORDER = basis(4, 1)
+from .ring import Lattice
 
 
-def linear_optics(ring: Ring) -> tuple[np.ndarray, np.ndarray]:
+def linear_optics(ring: Lattice) -> tuple[np.ndarray, np.ndarray]:
     """The closed orbit (size + 1, 4) and the matrices (size + 1, 4, 4) from the line's start."""
     along = _close(ring)
-    while not ring.confirm_passive(along[:, :, 0]):
+    while not ring.confirm(along[:, :, 0]):
         along = _close(ring)
-    orbit, matrices = along[:, :, 0], along[:, :, 1:]
-    for i, element in ring.foreign.items():
-        element.check_clear(orbit[i])
-        element.check_steady(orbit[i])
-    _check_stable(ring, matrices[-1])
-    return orbit, matrices
-
-
-def _turn(ring: Ring, point: np.ndarray) -> np.ndarray:
-    return ring.transport(seed(point, np.eye(4), _FIRST_ORDER), _FIRST_ORDER)[1]
+    _check_stable(ring, along[-1, :, 1:])
+    return along[:, :, 0], along[:, :, 1:]
 
 
 def _miss(along: np.ndarray) -> float:
     return float(np.abs(along[-1, :, 0] - along[0, :, 0]).max())
 
 
-def _close(ring: Ring) -> np.ndarray:
+def _close(ring: Lattice) -> np.ndarray:
     """Newton's method from the axis, with steps cut back until they help."""
-    along = _turn(ring, np.zeros(4))
+    along = ring.first_order(np.zeros(4))
     for _ in range(40):
         point, image, matrix = along[0, :, 0], along[-1, :, 0], along[-1, :, 1:]
         if _miss(along) < 1e-15:
@@ -56,10 +44,12 @@ def _close(ring: Ring) -> np.ndarray:
     return along
 
 
-def _line_search(ring: Ring, point: np.ndarray, step: np.ndarray, miss: float) -> np.ndarray | None:
+def _line_search(
+    ring: Lattice, point: np.ndarray, step: np.ndarray, miss: float
+) -> np.ndarray | None:
     for fraction in 0.5 ** np.arange(1 if miss < 1e-12 else 10):
         try:
-            trial = _turn(ring, point + fraction * step)
+            trial = ring.first_order(point + fraction * step)
         except PhysicsError:
             continue
         if _miss(trial) < miss and np.abs(trial[:, :, 0]).max() < 1e2:
@@ -67,14 +57,14 @@ def _line_search(ring: Ring, point: np.ndarray, step: np.ndarray, miss: float) -
     return None
 
 
-def _check_stable(ring: Ring, matrix: np.ndarray) -> None:
+def _check_stable(ring: Lattice, matrix: np.ndarray) -> None:
     values, vectors = np.linalg.eig(matrix)
     worst = int(np.argmax(np.abs(values)))
     growth, form = np.abs(values[worst]), symplectic_form(4)
     areas = np.diag(matrix.T @ form @ matrix, k=1)[::2]
     # Rounding in a strongly unstable matrix hides its determinant.
     if growth < 10 and np.abs(areas - 1).max() > 1e-5:
-        suspects = listing(ring.names[i] for i in sorted(ring.active)) or "energy changes"
+        suspects = listing(ring.probed) or "energy changes"
         raise PhysicsError(
             f"The ring is not symplectic: one turn changes phase-space area by "
             f"{np.abs(areas - 1).max():.2g}, as radiation damping, cooling or acceleration do. "

@@ -12,6 +12,7 @@ from .polynomial import Basis, basis
 from .probing import EPS
 from .ring import Ring
 from .taylor import MAX_ORDER, Frame, TaylorMap, seed
+from .whole_turn import WholeTurn
 
 PLANES = {"x": slice(0, 2), "y": slice(2, 4)}
 
@@ -50,7 +51,8 @@ def one_turn_map(
         Relative momentum offset.
     method
         "auto" tracks power series, and probes with particles each element that they cannot
-        cross. "series" refuses a line in which such an element acts.
+        cross. "series" refuses a line in which such an element acts. "probes" fits whole turns of
+        particles on the line's own context: less accurate, but it looks inside no element.
 
     Raises
     ------
@@ -70,16 +72,16 @@ def one_turn_map(
 
 def expand_line(
     line: xt.Line, order: int, at: str | None, plane: str, delta0: float, method: str
-) -> tuple[TaylorMap, Transport]:
+) -> tuple[TaylorMap, Transport | None]:
     if not isinstance(line, xt.Line):
         hint = " Choose one of its lines: env['name']." if isinstance(line, xt.Environment) else ""
         raise TypeError(f"Expected an xtrack Line, not {type(line).__name__}.{hint}")
     check_choice("plane", plane, tuple(PLANES))
-    check_choice("method", method, ("auto", "series"))
-    ring = Ring(line, delta0)
+    check_choice("method", method, ("auto", "series", "probes"))
+    ring = WholeTurn(line, delta0) if method == "probes" else Ring(line, delta0)
     start, rows = ring.index(at), PLANES[plane]
     orbit, matrices = linear_optics(ring)
-    probed = tuple(ring.names[i] for i in sorted(ring.active))
+    probed = ring.probed
     if probed and method == "series":
         raise PhysicsError(
             f"Power series cannot cross {listing(probed)}. Use method='auto', which probes them."
@@ -93,7 +95,7 @@ def expand_line(
     error = np.full(order + 1, 64 * EPS * len(probed))
     if not ring.is_exact:
         other = _normalise(ring.transport(first, terms, start, second_opinion=True)[0][rows], frame)
-        error += _relative(other - series, terms, terms.radius(series, 1))
+        error += relative_size(other - series, terms, terms.radius(series, 1))
 
     one_turn = TaylorMap(
         _frame=frame,
@@ -102,15 +104,15 @@ def expand_line(
         at=at,
         plane=plane,
         delta0=float(delta0),
-        method="series+probes" if probed else "series",
+        method="probes" if method == "probes" else "series+probes" if probed else "series",
         probed=probed,
-        _integer_tune=_integer_tune(along[:, rows.start], image[rows.start], start),
+        _integer_tune=_integer_tune(matrices[:, rows, rows]),
     )
     outside = _normalise(np.delete(image, rows, axis=0), frame)
-    doubts = [ring.foreign[i].doubt(orbit[i]) for i in sorted(ring.active)]
+    doubts = ring.doubts(orbit)
     doubts.append(_leak(one_turn, outside) or _not_symplectic(one_turn))
     one_turn = replace(one_turn, _doubts=tuple(filter(None, doubts)))
-    return one_turn, Transport(ring.names, ring.s, along[:, rows].copy())
+    return one_turn, None if along is None else Transport(ring.names, ring.s, along[:, rows].copy())
 
 
 def warn_of_doubts(one_turn: TaylorMap, order: int) -> tuple[str, ...]:
@@ -136,23 +138,20 @@ def _normalise(image: np.ndarray, frame: Frame) -> np.ndarray:
     return series
 
 
-def _relative(p: np.ndarray, terms: Basis, radius: float) -> np.ndarray:
+def relative_size(p: np.ndarray, terms: Basis, radius: float) -> np.ndarray:
     """The size of each order of p against the map's linear terms, at the amplitude `radius`."""
     return terms.largest_by_degree(p) * radius ** (np.arange(terms.degree + 1) - 1.0)
 
 
-def _integer_tune(along: np.ndarray, image: np.ndarray, start: int) -> int:
-    """Whole turns of betatron phase, summed element by element as twiss sums them.
-
-    The series are those of the position, whose linear terms give the phase.
-    """
-    turn = np.vstack([along[start:], along[:start], image])
-    return max(int(np.unwrap(np.arctan2(turn[:, 2], turn[:, 1]))[-1] // (2 * np.pi)), 0)
+def _integer_tune(matrices: np.ndarray) -> int:
+    """Whole turns of betatron phase, summed element by element as twiss sums them."""
+    cosine, sine = (matrices[:, 0] @ frame_of(matrices[-1])).T
+    return max(int(np.unwrap(np.arctan2(sine, cosine))[-1] // (2 * np.pi)), 0)
 
 
 def _leak(one_turn: TaylorMap, outside: np.ndarray) -> str | None:
     terms = one_turn._basis
-    leak = _relative(outside, terms, terms.radius(np.vstack([one_turn._series, outside]), 1))
+    leak = relative_size(outside, terms, terms.radius(np.vstack([one_turn._series, outside]), 1))
     real = np.flatnonzero(leak > 1e-8 + 10 * one_turn.error)
     if not len(real):
         return None

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import xtrack as xt
 
-from .. import _xsuite
+from .._xsuite import lines
 from ..errors import PhysicsError, listing
 
 # Compile flags that leave transverse motion at fixed momentum as it is.
@@ -21,7 +21,7 @@ _HARMLESS_FLAGS = (
 )
 
 
-def check_line(line: xt.Line, names: Sequence[str], elements: Sequence[_xsuite.Element]) -> None:
+def check_line(line: xt.Line, names: Sequence[str], elements: Sequence[lines.Element]) -> None:
     if not elements:
         raise PhysicsError("The line is empty. Add elements, or choose another sequence.")
     if line.particle_ref is None:
@@ -57,9 +57,9 @@ def time_dependent(name: str) -> PhysicsError:
     )
 
 
-def _check_radiation(line: xt.Line, elements: Sequence[_xsuite.Element]) -> None:
+def _check_radiation(line: xt.Line, elements: Sequence[lines.Element]) -> None:
     compiled_in = not line.config.get("XTRACK_MULTIPOLE_NO_SYNRAD", False)
-    if _xsuite.radiation_is_on(line) or (
+    if lines.radiation_is_on(line) or (
         compiled_in and any(getattr(e, "radiation_flag", 0) in (1, 2, 3) for e in elements)
     ):
         raise PhysicsError(

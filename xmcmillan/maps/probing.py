@@ -5,7 +5,7 @@ or a polynomial of low degree to rounding: then it costs no accuracy. Any other 
 interpolated at Chebyshev nodes, in the largest box where that converges.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
 
@@ -13,7 +13,7 @@ import numpy as np
 import xtrack as xt
 from numpy.polynomial import chebyshev
 
-from .. import _xsuite
+from .._xsuite.lines import blank_particles
 from ..errors import PhysicsError
 from .polynomial import Basis, basis
 from .preconditions import time_dependent
@@ -50,16 +50,20 @@ class Probes:
         self._reference = reference
         self._blanks: dict[int, xt.Particles] = {}  # copying is far cheaper than building
 
+    def at(self, points: np.ndarray, **others: np.ndarray) -> xt.Particles:
+        count = points.shape[1]
+        if count not in self._blanks:
+            self._blanks[count] = blank_particles(self._reference, count)
+        particles = self._blanks[count].copy()
+        for name, values in {**dict(zip(COORDINATES, points, strict=True)), **others}.items():
+            getattr(particles, name)[:] = values
+        return particles
+
     def send(
         self, track: Callable[[xt.Particles], None], points: np.ndarray, **others: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """The change of points (4, n), NaN for those lost, and the change of their delta."""
-        count = points.shape[1]
-        if count not in self._blanks:
-            self._blanks[count] = _xsuite.blank_particles(self._reference, count)
-        particles = self._blanks[count].copy()
-        for name, values in {**dict(zip(COORDINATES, points, strict=True)), **others}.items():
-            getattr(particles, name)[:] = values
+        count, particles = points.shape[1], self.at(points, **others)
         with np.errstate(all="ignore"):
             track(particles)
         original = np.argsort(particles.particle_id[:count])  # losses reorder the arrays
@@ -73,8 +77,14 @@ class ProbedElement:
     """An element that power series cannot cross."""
 
     def __init__(
-        self, name: str, track: Callable[[xt.Particles], None], probes: Probes, compiled: bool
+        self,
+        name: str,
+        track: Callable[[xt.Particles], None],
+        probes: Probes,
+        compiled: bool,
+        names: Sequence[str] = (),
     ) -> None:
+        self._names = names  # of the elements inside, if this is a stretch of a line
         self.name, self._track, self._probes, self._compiled = name, track, probes, compiled
         self._surveys: dict[bytes, np.ndarray] = {}
 
@@ -95,8 +105,13 @@ class ProbedElement:
 
     def check_clear(self, centre: np.ndarray) -> None:
         if np.isnan(self._survey(centre)[:, -1]).any():
+            name = self.name
+            if self._names:
+                particles = self._probes.at(centre[:, None] + SCALES[-1] * PATTERN)
+                self._track(particles)
+                name = self._names[particles.at_element[np.argmin(particles.state)]]
             raise PhysicsError(
-                f"Probe particles are lost on {self.name!r} within {SCALES[-1]:g} m of the orbit "
+                f"Probe particles are lost on {name!r} within {SCALES[-1]:g} m of the orbit "
                 f"(x = {centre[0]:.4g} m, y = {centre[2]:.4g} m). Open or remove that aperture, "
                 "or correct the orbit; if it is no aperture, check its strengths for NaN."
             )
@@ -245,7 +260,8 @@ def _best_box(interpolate: Callable[[float], _Interpolant]) -> _Interpolant:
     tried, width = [], SCALES[0]
     while width > 1e-8:
         tried.append(interpolate(width))
-        if tried[-1].misfit < 4 * EPS:
+        misfits = [box.misfit for box in tried]
+        if misfits[-1] < 4 * EPS or min(misfits) < min(1e-10, misfits[-1] / 3):  # noise is rising
             break
         width /= 1.5 if tried[-1].misfit < 1e-6 else 3
     floor = max(min(box.misfit for box in tried), EPS)

@@ -1,45 +1,30 @@
 """A snapshot of a line that carries power series around it, across any element."""
 
+from abc import ABC, abstractmethod
+
 import numpy as np
 import xtrack as xt
 
-from .. import _xsuite
+from .._xsuite import lines
+from .._xsuite.series import SeriesTracker, tracks_series
 from ..errors import PhysicsError, listing, suggestion
 from . import series as tpsa
-from .polynomial import Basis
+from .polynomial import Basis, basis
 from .preconditions import check_line
 from .probing import LocalMap, ProbedElement, Probes
+from .taylor import seed
 
 
-class Ring:
-    """The line's elements as they are now, at one momentum, with zeta and delta frozen."""
+class Lattice(ABC):
+    """The line's elements as they are now, at one momentum, and a way to cross them."""
 
     def __init__(self, line: xt.Line, delta0: float) -> None:
         if not (np.isfinite(delta0) and delta0 > -1):
             raise ValueError(f"delta0 must be a finite number above -1, not {delta0!r}.")
         self.names, self.s = _positions(line)
-        elements, parents = _xsuite.placed_elements(line)
-        check_line(line, self.names, elements)
-        self.size = len(elements)
-        particle = line.particle_ref.copy()
-        reference = {
-            name: float(np.ravel(getattr(particle, name))[0])
-            for name in ("mass0", "q0", "p0c", "chi", "charge_ratio")
-        } | {"delta": delta0}
-
-        stock, marker = _xsuite.series_classes(), xt.Marker()
-        self._tracker = _xsuite.SeriesTracker(
-            [e if type(e) in stock else marker for e in elements], parents, reference
-        )
-        foreign = {i: e for i, e in enumerate(elements) if type(e) not in stock}
-        tracks = _xsuite.particle_trackers(list(foreign.values()), parents)
-        probes = Probes(reference)
-        self.foreign = {
-            i: ProbedElement(self.names[i], track, probes, isinstance(e, xt.BeamElement))
-            for (i, e), track in zip(foreign.items(), tracks, strict=True)
-        }
-        self.active = {i for i, e in self.foreign.items() if not e.is_passive(np.zeros(4))}
-        self._local_maps: dict[int, LocalMap] = {}
+        self.elements, self.parents = lines.placed_elements(line)
+        check_line(line, self.names, self.elements)
+        self.size, self.reference = len(self.elements), lines.reference_of(line, delta0)
 
     def index(self, at: str | None) -> int:
         """The position of an element named as in a twiss table."""
@@ -54,29 +39,84 @@ class Ring:
             raise ValueError(f"at={at!r} is ambiguous. Choose one of {listing(repeats)}.")
         raise ValueError(f"at={at!r} is not in the line. {suggestion(at, self.names)}")
 
-    def confirm_passive(self, orbit: np.ndarray) -> bool:
-        """Check the elements that were skipped, now on the real orbit; False if some act there."""
-        waking = {
-            i
-            for i, e in self.foreign.items()
-            if i not in self.active and not e.is_passive(orbit[i])
+    @abstractmethod
+    def first_order(self, point: np.ndarray) -> np.ndarray:
+        """The trajectory from `point` at the start, beside its matrices: (size + 1, 4, 1 + 4)."""
+
+    @abstractmethod
+    def confirm(self, orbit: np.ndarray) -> bool:
+        """Check on the closed orbit what was assumed to find it; False to have it found again."""
+
+    @abstractmethod
+    def transport(
+        self, series: np.ndarray, terms: Basis, start: int = 0, second_opinion: bool = False
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """Carry the series of (x, px, y, py) once around, from the entrance of element `start`.
+
+        Returns them after the turn and, if known, at each entrance and the line's end, shape
+        (size + 1, 4, terms.size). `second_opinion` repeats the last call with other probes.
+        """
+
+    @property
+    @abstractmethod
+    def probed(self) -> tuple[str, ...]:
+        """What is known only through particles."""
+
+    @property
+    @abstractmethod
+    def is_exact(self) -> bool:
+        """Whether the last transport was exact to rounding."""
+
+    def doubts(self, orbit: np.ndarray) -> list[str | None]:
+        return []
+
+
+class Ring(Lattice):
+    """Tracks power series with zeta and delta frozen, and probes what they cannot cross."""
+
+    def __init__(self, line: xt.Line, delta0: float) -> None:
+        super().__init__(line, delta0)
+        self._tracker = SeriesTracker(self.elements, self.parents, self.reference)
+        foreign = {
+            i: e
+            for i, e in enumerate(self.elements)
+            if not (tracks_series(e) or getattr(e, "_is_passive", False))
         }
+        tracks = lines.particle_trackers(list(foreign.values()), self.parents)
+        probes = Probes(self.reference)
+        self.foreign = {
+            i: ProbedElement(self.names[i], track, probes, isinstance(e, xt.BeamElement))
+            for (i, e), track in zip(foreign.items(), tracks, strict=True)
+        }
+        self.active = {i for i, e in self.foreign.items() if not e.is_passive(np.zeros(4))}
+        self._local_maps: dict[int, LocalMap] = {}
+
+    def first_order(self, point: np.ndarray) -> np.ndarray:
+        return self.transport(seed(point, np.eye(4), basis(4, 1)), basis(4, 1))[1]
+
+    def confirm(self, orbit: np.ndarray) -> bool:
+        skipped = self.foreign.keys() - self.active
+        waking = {i for i in skipped if not self.foreign[i].is_passive(orbit[i])}
         self.active |= waking
+        for i, element in self.foreign.items() if not waking else ():
+            element.check_clear(orbit[i])
+            element.check_steady(orbit[i])
         return not waking
 
     @property
+    def probed(self) -> tuple[str, ...]:
+        return tuple(self.names[i] for i in sorted(self.active))
+
+    @property
     def is_exact(self) -> bool:
-        """Whether the last transport was exact to rounding."""
         return all(local.second_opinion is None for local in self._local_maps.values())
+
+    def doubts(self, orbit: np.ndarray) -> list[str | None]:
+        return [self.foreign[i].doubt(orbit[i]) for i in sorted(self.active)]
 
     def transport(
         self, series: np.ndarray, terms: Basis, start: int = 0, second_opinion: bool = False
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Carry the series of (x, px, y, py) once around, from the entrance of element `start`.
-
-        Returns them after the turn, and at each entrance and the line's end, shape (size + 1, 4,
-        terms.size). `second_opinion` repeats the last call with other probes' fits.
-        """
         coordinates, record = self._tracker.prepare(tpsa.descriptor(terms), tpsa.positions(terms))
         along = np.empty((self.size + 1, *series.shape))
 

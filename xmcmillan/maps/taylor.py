@@ -57,7 +57,7 @@ class TaylorMap:
     at, plane, delta0
         Where it was taken, as given to `one_turn_map`.
     method
-        "series" (exact to rounding), "series+probes" or "function".
+        "series" (exact to rounding), "series+probes", "probes", "fit" or "function".
     probed
         Names of the elements that had to be probed with particles and were found to act.
     error
@@ -186,7 +186,7 @@ class TaylorMap:
     def _place(self) -> str:
         if self.method == "function":
             return "about " + "({:.6g}, {:.6g})".format(*self.closed_orbit)
-        at = self.at or "the start of the line"
+        at = self.at or ("the extractor" if self.method == "fit" else "the start of the line")
         return f"plane {self.plane} at {at}, delta0 = {self.delta0:g}"
 
     @property

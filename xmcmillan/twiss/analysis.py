@@ -58,6 +58,7 @@ def nonlinear_twiss(
     else:
         # Low orders get a longer map than K needs, to judge K by.
         one_turn, transport = expand_line(line, max(order + 3, 7), at, plane, delta0, method)
+    if transport is not None:
         transport = replace(transport, series=basis(2, order + 1).resize(transport.series))
 
     optics = courant_snyder(one_turn.matrix)

@@ -154,8 +154,8 @@ class NonlinearTwiss:
         """
         if self._transport is None:
             raise ValueError(
-                "This result holds no maps along the ring, since it does not come from a line. "
-                "Pass the line to nonlinear_twiss."
+                "This result holds no maps along the ring, which only power series through a "
+                "line give. Pass the line to nonlinear_twiss, with method='auto'."
             )
         return invariant_table(self.invariant._series, self._transport, self.plane)
 

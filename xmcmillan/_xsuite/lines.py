@@ -1,0 +1,106 @@
+"""Reading a line's elements, and tracking particles through private copies of them."""
+
+import copy
+from collections.abc import Callable, Sequence
+from functools import cache
+from typing import Any
+
+import numpy as np
+import xobjects as xo
+import xtrack as xt
+
+from . import private_names
+
+Element = Any
+
+
+@cache
+def own_context(owner: Any = None) -> xo.ContextCpu:
+    """Our own serial context. Contexts cache kernels by class name, so each class gets one."""
+    context = xo.ContextCpu()
+    context.allow_kernel_compilation = True
+    return context
+
+
+@private_names()
+def placed_elements(line: xt.Line) -> tuple[list[Element], dict[str, Element]]:
+    """The line's own elements in order, replicas resolved, and the parents of its slices."""
+    known = line._element_dict
+
+    def resolve(name: str) -> Element:
+        element = known[name]
+        return element.resolve(known) if isinstance(element, xt.Replica) else element
+
+    elements = [resolve(name) for name in line.element_names]
+    parents = {e.parent_name: resolve(e.parent_name) for e in elements if hasattr(e, "_parent")}
+    return elements, parents
+
+
+@private_names()
+def radiation_is_on(line: xt.Line) -> bool:
+    return any((line._radiation_model, line._beamstrahlung_model, line._bhabha_model))
+
+
+@private_names()
+def context_of(line: xt.Line) -> Any:
+    return line._context if line._has_valid_tracker() else own_context()
+
+
+def reference_of(line: xt.Line, delta: float) -> dict[str, float]:
+    """The keywords that make the line's reference particle, at this momentum offset."""
+    particle = line.particle_ref.copy(_context=own_context())
+    names = ("mass0", "q0", "p0c", "chi", "charge_ratio")
+    return {name: float(np.ravel(getattr(particle, name))[0]) for name in names} | {"delta": delta}
+
+
+def _copy(element: Element, buffer: Any) -> Element:
+    if isinstance(element, xt.BeamElement):
+        return element.copy(_buffer=buffer)
+    return copy.deepcopy(element)
+
+
+@private_names()
+def private_line(
+    elements: Sequence[Element], parents: dict[str, Element], context: Any = None
+) -> xt.Line:
+    """A line of copies with the RF off, so that the user's line and monitors stay untouched."""
+    buffer = (context or own_context()).new_buffer()
+    distinct = {f"copy {id(e)}": e for e in elements}
+    needed = {e.parent_name: parents[e.parent_name] for e in elements if hasattr(e, "_parent")}
+    line = xt.Line(
+        elements={name: _copy(e, buffer) for name, e in (distinct | needed).items()},
+        element_names=[f"copy {id(e)}" for e in elements],
+    )
+    records = xt.new_io_buffer(capacity=64, _context=buffer.context)  # else it searches, slowly
+    flags = line.build_tracker(_buffer=buffer, io_buffer=records, compile=False).track_flags
+    flags.XS_FLAG_KILL_CAVITY_KICK = True  # as twiss does in 4D
+    flags.XS_FLAG_IGNORE_GLOBAL_APERTURE = True
+    return line
+
+
+def particle_trackers(
+    elements: Sequence[Element], parents: dict[str, Element]
+) -> list[Callable[[xt.Particles], None]]:
+    """For each element, a function that tracks particles through a copy of it."""
+    # xtrack's own classes obey the flag that switches RF off, which only a tracker can set.
+    stock = [e for e in elements if type(e).__module__.startswith("xtrack.")]
+    line = private_line(stock, parents) if stock else None
+    position = {id(e): i for i, e in enumerate(stock)}
+
+    def through(element: Element) -> Callable[[xt.Particles], None]:
+        if line is not None and id(element) in position:
+            start = position[id(element)]
+            return lambda particles: line.track(particles, ele_start=start, num_elements=1)
+        return _copy(element, own_context(element.__class__).new_buffer(64)).track
+
+    return [through(element) for element in elements]
+
+
+@private_names()
+def blank_particles(reference: dict[str, float], count: int) -> xt.Particles:
+    """Particles on the axis, with seeded generators: a noisy element hangs on unseeded ones."""
+    particles = xt.Particles(_context=own_context(), x=np.zeros(count), **reference)
+    seeds = np.random.default_rng(count).integers(2**8, 2**32, (4, count))
+    for i, seed in enumerate(seeds, start=1):
+        getattr(particles, f"_rng_s{i}")[:] = seed
+    return particles

@@ -1,0 +1,46 @@
+"""What our elements share: xtrack's flags, checked settings and a versioned saved form."""
+
+from typing import Any
+
+import xtrack as xt
+
+FORMAT_VERSION = 1
+
+
+class ThinElement:
+    """A mixin for `xt.BeamElement`s. It stands first among the bases."""
+
+    has_backtrack = True
+    allow_loss_refinement = True
+    allow_kernel_compilation = True
+    _settings: tuple[str, ...] = ()  # the fields that `_check` judges, in the constructor's order
+
+    def _check(self, **settings: float) -> None:
+        raise NotImplementedError
+
+    def _initialize(self, settings: dict[str, Any], others: dict[str, Any]) -> None:
+        version = others.pop("format_version", FORMAT_VERSION)
+        if version > FORMAT_VERSION:
+            raise ValueError(
+                f"This {type(self).__name__} was saved in format {version}, newer than this "
+                f"release reads ({FORMAT_VERSION}). Upgrade xmcmillan."
+            )
+        if others.get("_xobject") is not None:
+            xt.BeamElement.__init__(self, **others)
+            return
+        missing = [name for name, value in settings.items() if value is None]
+        if missing:
+            raise TypeError(f"{type(self).__name__} needs {' and '.join(missing)}.")
+        self._check(**{name: settings[name] for name in self._settings})
+        xt.BeamElement.__init__(self, **settings, **others)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # Knobs arrive here too, so a singular setting is refused however it is reached.
+        if name in self._settings:
+            self._check(**{key: getattr(self, key) for key in self._settings} | {name: value})
+        super().__setattr__(name, value)
+
+    def to_dict(self, **options: Any) -> dict[str, Any]:
+        settings = {name: getattr(self, name) for name in self._settings}  # zeros included
+        saved = xt.BeamElement.to_dict(self, **options)
+        return saved | settings | {"format_version": FORMAT_VERSION}
