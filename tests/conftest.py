@@ -4,6 +4,8 @@ import sys
 import warnings
 from pathlib import Path
 
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the tests run in parallel already
+
 import matplotlib
 import pytest
 from hypothesis import settings

@@ -1,9 +1,9 @@
 """Nonlinear Twiss for Xsuite: invariants, detuning and separatrices from the one-turn map."""
 
-from importlib import import_module as _import_module
 from pathlib import Path as _Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
+from ._lazy import lazy_names as _lazy_names
 from ._on_import import import_after as _import_after
 from ._version import __version__ as __version__
 from .errors import PhysicsError, PhysicsWarning
@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from .twiss.result import NonlinearTwiss
 
 __all__ = [
+    "ActionNonlinearTwiss",
     "AxialMcMillanLens",
     "McMillanLens",
     "McMillanMap",
@@ -37,6 +38,7 @@ __all__ = [
     "TaylorMap",
     "element_classes",
     "exact",
+    "extraction",
     "install_lens",
     "lattices",
     "nonlinear_twiss",
@@ -44,8 +46,11 @@ __all__ = [
     "swap_lens",
 ]
 
-# Names load on first use, because importing Xsuite takes seconds.
 _HOMES = {
+    "ActionNonlinearTwiss": "extraction.matching",
+    "exact": "exact",
+    "extraction": "extraction",
+    "lattices": "lattices",
     "AxialMcMillanLens": "elements",
     "McMillanLens": "elements",
     "McMillanOctupole": "elements",
@@ -67,12 +72,7 @@ if (_CHECKOUT / "setup.cfg").exists() and (_CHECKOUT / "lattices").is_dir():
     __path__.append(str(_CHECKOUT))
 
 
-def __getattr__(name: str) -> Any:
-    if name in ("exact", "lattices"):
-        return _import_module(f".{name}", __name__)
-    if name in _HOMES:
-        return getattr(_import_module(f".{_HOMES[name]}", __name__), name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+__getattr__ = _lazy_names(__name__, _HOMES)
 
 
 def __dir__() -> list[str]:
