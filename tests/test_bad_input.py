@@ -94,14 +94,23 @@ def test_refused_rings(message, function):
 )
 def test_a_resonance_that_the_order_reaches(tune, order, name):
     with pytest.raises(xm.PhysicsError, match=f"{name}.*Move the tune"):
+        xm.nonlinear_twiss(thin_lens_ring(tune, [0, 0, 1, 10]), order=order, gauge="mcmillan")
+
+
+@pytest.mark.parametrize("tune, order", [(0.5, 6), (1.0, 6), (2 / 7, 5), (0.3, 8)])
+def test_a_resonance_that_has_no_resonant_invariant(tune, order):
+    with pytest.raises(xm.PhysicsError, match="resonance.*Move the tune"):
         xm.nonlinear_twiss(thin_lens_ring(tune, [0, 0, 1, 10]), order=order)
+    with pytest.raises(xm.PhysicsError, match="reaches no resonance"):
+        xm.nonlinear_twiss(henon(0.47), gauge="resonant")
 
 
 def test_a_resonance_beyond_the_order():
     assert np.isfinite(xm.nonlinear_twiss(thin_lens_ring(0.4, [0, 0, 1]), order=2).detuning)
+    nt = xm.nonlinear_twiss(thin_lens_ring(0.25, [0, 0, 1]), order=1)
     with pytest.warns(xm.PhysicsWarning, match="detuning is not defined"):
-        nt = xm.nonlinear_twiss(thin_lens_ring(0.25, [0, 0, 1]), order=1)
-    assert np.isnan(nt.detuning) and np.isfinite(nt.invariant.coefficients).all()
+        assert np.isnan(nt.detuning)
+    assert np.isfinite(nt.invariant.coefficients).all()
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,14 @@
 import numpy as np
 import pytest
 import xtrack as xt
-from tracking import saddle_error, tracked_detuning
+from tracking import (
+    amplitude,
+    enclosed_area,
+    periodic_points,
+    saddle_error,
+    track,
+    tracked_detuning,
+)
 
 import xmcmillan as xm
 
@@ -65,6 +72,18 @@ def test_four_islands_of_the_ps(public_ring):
     nt = xm.nonlinear_twiss(line, order=8)
     assert nt.separatrix.period == 4
     assert saddle_error(line, nt) < 2e-3
+
+    islands = nt.separatrix.islands
+    centres = periodic_points(line, islands.centres, 4)
+    ours, true = (amplitude(p.T, nt.beta, nt.alpha) for p in (islands.centres, centres))
+    assert np.abs(ours / true - 1).max() < min(islands.error, 2e-3)
+    # An orbit in an island stays on its side of the centre; one outside goes all around.
+    ray = centres[0] * np.linspace(1, 1.5, 5001)[:, None]
+    shore = ray[np.argmax(nt.invariant(*ray.T) < nt.separatrix.level)]
+    starts = centres[0] + np.array([[0.99], [1.01]]) * (shore - centres[0])
+    h = amplitude(track(line, *starts.T, 1600)[..., ::4], nt.beta, nt.alpha)
+    assert list(np.abs(np.angle(h / true[0])).max(axis=1) < 1.5) == [True, False]
+    assert 0.93 < enclosed_area(h[0] - true[0]) / islands.areas[0] < 1
 
 
 @pytest.mark.parametrize("name", ["iota_octupoles", "iota_sextupoles"])

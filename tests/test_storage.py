@@ -41,10 +41,9 @@ def test_round_trips_are_exact(tmp_path):
 
 
 def test_nan_is_saved_as_standard_json(tmp_path):
-    with pytest.warns(xm.PhysicsWarning):
-        xm.nonlinear_twiss(henon(0.25), order=1).to_json(tmp_path / "nt.json")
+    xm.nonlinear_twiss(henon(0.25), order=1).to_json(tmp_path / "nt.json")
     assert json.loads((tmp_path / "nt.json").read_text())["detuning"] is None
-    assert np.isnan(xm.NonlinearTwiss.from_json(tmp_path / "nt.json").detuning)
+    assert np.isnan(xm.NonlinearTwiss.from_json(tmp_path / "nt.json").tune_coefficients[1])
 
 
 def test_saved_samples_still_open():

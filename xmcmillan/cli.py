@@ -53,11 +53,23 @@ def _parser() -> argparse.ArgumentParser:
     add("--order", type=int, default=6, help="n of the invariant K(n) (default: %(default)s)")
     add("--plane", choices=("x", "y"), default="x", help="(default: %(default)s)")
     add("--delta0", type=float, default=0.0, help="relative momentum offset")
-    add("--gauge", choices=("averaged", "mcmillan"), default="averaged")
+    add("--gauge", choices=("averaged", "mcmillan", "resonant"), default="averaged")
     add("--set", action="append", default=[], metavar="KNOB=VALUE", help="may be repeated")
     add("--json", action="store_true", help="print JSON in place of the summary")
     add("--plot", type=Path, metavar="FILE", help="save the phase space as .png, .pdf or .svg")
+
+    about = "the paper's Mu2e study on the Delivery Ring"
+    mu2e = commands.add_parser("mu2e", help=about, description=f"Redo {about}.")
+    mu2e.set_defaults(run=_mu2e)
+    mu2e.add_argument("--out", type=Path, default=Path("mu2e"), metavar="DIR", help="for its files")
     return parser
+
+
+def _mu2e(options: argparse.Namespace) -> str:
+    from .extraction.mu2e import study
+
+    options.out.mkdir(parents=True, exist_ok=True)
+    return study(options.out)
 
 
 def _twiss(options: argparse.Namespace) -> str:

@@ -32,12 +32,9 @@ class WholeTurn(Lattice):
         points = point[:, None] + _STEP * np.hstack([np.zeros((4, 1)), np.eye(4), -np.eye(4)])
         particles = self._on_context(self._probes.at(points))
         self._line.track(particles, turn_by_turn_monitor="ONE_TURN_EBE")
-        *record, state = (
-            self._context.nparray_from_context_array(getattr(self._line.record_last_track, name))
-            for name in (*COORDINATES, "state")
-        )
-        along = np.array(record).transpose(2, 0, 1)
-        alive = (state > 0).all(axis=0) & np.isfinite(along).all(axis=(1, 2))
+        record = self._line.record_last_track
+        along = np.array([getattr(record, name) for name in COORDINATES]).transpose(2, 0, 1)
+        alive = (record.state > 0).all(axis=0) & np.isfinite(along).all(axis=(1, 2))
         if not alive.all():
             raise PhysicsError(
                 f"Probe particles are lost on {self.names[int(np.argmin(alive)) - 1]!r}. Open or "

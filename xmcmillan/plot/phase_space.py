@@ -30,8 +30,11 @@ def plot_phase_space(nt: NonlinearTwiss, tracked: Any = None, ax: Axes | None = 
     if nt.separatrix is not None:
         _draw_separatrix(nt, ax, scale, radii.max())
 
-    centre, reach = curves[:, -1].mean(axis=1), np.ptp(curves[:, -1], axis=1)
-    low, high = curves[:, -1].min(axis=1) - 0.2 * reach, curves[:, -1].max(axis=1) + 0.2 * reach
+    rim = curves[:, -1]
+    if nt.separatrix is not None and nt.separatrix.islands is not None:
+        rim = nt.map._frame.physical(_outer_shore(nt) * direction(rays.theta))
+    centre, reach = rim.mean(axis=1), np.ptp(rim, axis=1)
+    low, high = rim.min(axis=1) - 0.2 * reach, rim.max(axis=1) + 0.2 * reach
     if points is not None and points.size:  # escaping particles must not shrink the picture
         near = points[:, (np.abs(points.T - centre) < 1.2 * reach).all(axis=1)]
         low, high = np.c_[low, near].min(axis=1), np.c_[high, near].max(axis=1)
@@ -50,16 +53,29 @@ def plot_phase_space(nt: NonlinearTwiss, tracked: Any = None, ax: Axes | None = 
 def _draw_separatrix(nt: NonlinearTwiss, ax: Axes, scale: float, radius: float) -> None:
     assert nt.separatrix is not None
     # Beyond the saddles K soon stops meaning anything, so the branches are cut short.
-    r, theta = np.linspace(0, 1.3 * radius, 200)[:, None], np.linspace(0, 2 * np.pi, 721)
+    islands = nt.separatrix.islands
+    reach = 1.3 * radius if islands is None else _outer_shore(nt).max() * 1.02
+    r, theta = np.linspace(0, reach, 300)[:, None], np.linspace(0, 2 * np.pi, 721)
     w = r * direction(theta)[:, None]
     saddles = nt.map._frame.normalised(*nt.separatrix.saddles.T)
     gap = np.linalg.norm(w[..., None] - saddles[:, None, None], axis=0).min(axis=-1)
-    k = np.ma.masked_where(gap > 0.3 * radius, nt._curves.value(w))
+    k = nt._curves.value(w)
+    if islands is None:
+        k = np.ma.masked_where(gap > 0.3 * radius, k)
+    else:
+        ax.plot(*scale * islands.centres.T, "+", color=SEPARATRIX, label="island centres")
     grid = scale * nt.map._frame.physical(w)
     ax.contour(*grid, k, [nt.separatrix.level], colors=SEPARATRIX, linewidths=0.8)
     curve = scale * np.array([nt.separatrix.x, nt.separatrix.px])
     ax.plot(*curve, color=SEPARATRIX, lw=1.6, label="separatrix")
     ax.plot(*scale * nt.separatrix.saddles.T, "o", ms=4, color=SEPARATRIX, label="saddles")
+
+
+def _outer_shore(nt: NonlinearTwiss) -> np.ndarray:
+    """The radii at which the islands end, on 361 rays."""
+    rays = nt._curves.rays(np.linspace(0, 2 * np.pi, 361))
+    outer = rays.across_ridge(np.full(361, nt._curves.last_level))[1]
+    return np.where(np.isnan(outer), rays.ridge, outer)
 
 
 def _top_level(nt: NonlinearTwiss, points: np.ndarray | None) -> float:

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import xtrack as xt
 
-from ..errors import check_choice, check_order, warn
+from ..errors import PhysicsError, check_choice, check_order
 from ..maps.linear import courant_snyder
 from ..maps.one_turn import Transport, expand_line, warn_of_doubts
 from ..maps.polynomial import basis
@@ -13,11 +13,13 @@ from ..maps.taylor import Frame, TaylorMap
 from .invariant import GAUGES, Invariant, solve_invariants
 from .level_curves import LevelCurves
 from .normal_form import tune_shift_series
-from .resonances import check_off_resonance, resonance_name, resonance_order
+from .resonances import check_off_resonance, nearest_resonance, resonance_order
+from .resonant import CLOSEST, off_resonance, resonant_invariant
 from .result import NonlinearTwiss
-from .separatrix import find_separatrix
+from .separatrix import Separatrix, find_separatrix
 
 MAX_ORDER = 20
+RESONANT_WITHIN = 1e-3  # of a resonance, in tune; the two gauges agree closely there
 
 
 def nonlinear_twiss(
@@ -43,11 +45,13 @@ def nonlinear_twiss(
     gauge
         Any function of K is conserved too. "averaged" picks the one with the smallest
         remainder, and converges best. "mcmillan" is the paper's choice: no pure px^4, px^6, ...
+        "resonant" is the Hamiltonian of k turns near a tune p/k, smooth through the resonance.
+        It replaces "averaged" within 1e-3 of one, and where it alone finds a separatrix.
 
     Raises
     ------
     PhysicsError
-        As `one_turn_map`, and on a resonance of order up to order + 2.
+        As `one_turn_map`, and on a resonance of order up to order + 2 that the gauge cannot take.
     """
     check_order(order, 0, MAX_ORDER)
     check_choice("gauge", gauge, GAUGES)
@@ -63,23 +67,51 @@ def nonlinear_twiss(
 
     optics = courant_snyder(one_turn.matrix)
     tune = one_turn._integer_tune + optics.tune
-    check_off_resonance(tune, order)
     doubts = warn_of_doubts(one_turn, max(order + 1, 3))
     frame = Frame(one_turn.closed_orbit, optics.frame)
-    one_turn = replace(one_turn, _frame=frame, _series=one_turn._series_in(frame))
+    series, period = one_turn._series_in(frame), nearest_resonance(tune, order)
+    if period is not None and gauge != "mcmillan":
+        series = off_resonance(series, int(order), optics.tune, period)
+    one_turn = replace(one_turn, _frame=frame, _series=series)
 
-    (k,) = solve_invariants(one_turn._series, int(order), gauge)
-    curves = LevelCurves(k)
+    gauge, curves, separatrix = _best_invariant(one_turn, tune, int(order), gauge)
     return NonlinearTwiss(
         tune_coefficients=_tune_coefficients(one_turn, tune, order),
-        invariant=Invariant(frame, k),
-        separatrix=find_separatrix(curves, one_turn, tune),
+        invariant=Invariant(frame, curves.k),
+        separatrix=separatrix,
         gauge=gauge,
         map=one_turn,
         warnings=doubts,
         _curves=curves,
         _transport=transport,
     )
+
+
+def _best_invariant(
+    one_turn: TaylorMap, tune: float, order: int, gauge: str
+) -> tuple[str, LevelCurves, Separatrix | None]:
+    """K in the gauge asked for; for "averaged", the resonant one where that is better."""
+
+    def analyse(gauge: str, k: np.ndarray) -> tuple[str, LevelCurves, Separatrix | None]:
+        curves = LevelCurves(k, one_turn._series)
+        return gauge, curves, find_separatrix(curves, one_turn, tune)
+
+    period = nearest_resonance(tune, order)
+    if gauge == "resonant" and period is None:
+        raise PhysicsError(
+            f"K({order}) reaches no resonance of order 3 to 6 near the tune {tune:.6f}. "
+            "Raise the order, or use gauge='averaged'."
+        )
+    close = period is not None and abs(tune - round(period * tune) / period) < RESONANT_WITHIN
+    ordinary = None
+    if gauge == "mcmillan" or (gauge == "averaged" and not close):
+        check_off_resonance(tune, order)
+        ordinary = analyse(gauge, solve_invariants(one_turn._series, order, gauge)[0])
+        if gauge == "mcmillan" or ordinary[2] is not None or period is None or order < 2:
+            return ordinary
+    assert period is not None
+    resonant = analyse("resonant", resonant_invariant(one_turn._series, order, period))
+    return resonant if ordinary is None or resonant[2] is not None else ordinary
 
 
 def _check_map(one_turn: TaylorMap, order: int, **settings: object) -> None:
@@ -98,16 +130,11 @@ def _check_map(one_turn: TaylorMap, order: int, **settings: object) -> None:
 
 
 def _tune_coefficients(one_turn: TaylorMap, tune: float, order: int) -> np.ndarray:
-    """Q(J) as far as K(order) fixes it, and the detuning at any order."""
+    """Q(J) as far as K(order) fixes it, and the detuning at any order; NaN where singular."""
     highest = max(order // 2, 1)
-    resonance = resonance_order(tune, 4)  # K(0) and K(1) exist where the detuning does not
-    if resonance is not None:
-        warn(
-            f"The tune is on the resonance {resonance_name(tune, resonance)}, where the detuning "
-            "is not defined; it is given as NaN. Move the tune."
-        )
-    elif one_turn.order < 3:
-        warn("The detuning needs a map of order 3 or more; it is given as NaN.")
-    else:
-        return np.r_[tune, tune_shift_series(one_turn._series, highest)[0, 1:]]
-    return np.array([tune, np.nan])
+    resonance = resonance_order(tune, 2 * highest + 2, CLOSEST) or 2 * highest + 3
+    finite = min((resonance - 3) // 2, (one_turn.order - 1) // 2, highest)
+    coefficients = np.r_[tune, np.full(highest, np.nan)]
+    if finite > 0:
+        coefficients[1 : finite + 1] = tune_shift_series(one_turn._series, finite)[0, 1:]
+    return coefficients

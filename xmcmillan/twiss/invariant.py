@@ -13,7 +13,7 @@ from ..maps.polynomial import Basis, basis, basis_of
 from ..maps.taylor import Frame
 from .resonances import from_complex, harmonics
 
-GAUGES = ("averaged", "mcmillan")
+GAUGES = ("averaged", "mcmillan", "resonant")
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -31,23 +31,19 @@ def full_circle(count: int) -> np.ndarray:
 class Rays:
     """K as a polynomial in r along each of several directions."""
 
-    def __init__(self, k: np.ndarray, theta: np.ndarray, unit: float) -> None:
+    def __init__(self, k: np.ndarray, theta: np.ndarray, grid: np.ndarray) -> None:
         terms = basis_of(k, 2)
         by_degree = np.where(terms.degrees == np.arange(terms.degree + 1)[:, None], k, 0)
         self.theta = theta
         self._value = by_degree @ terms.monomials(direction(theta))
         self._slope = polynomial.polyder(self._value)
 
-        grid = unit * np.geomspace(0.02, 100, 400)
         falling = polynomial.polyvander(grid, terms.degree - 1) @ self._slope <= 0
         self.has_ridge = falling.any(axis=0)
         first = np.where(self.has_ridge, falling.argmax(axis=0), len(grid) - 1)
         low, high = np.where(first > 0, grid[first - 1], 0), grid[first]
-        for _ in range(24):  # K is flat at a ridge, so this finds its height to rounding
-            middle = (low + high) / 2
-            rising = self.slope(middle) > 0
-            low, high = np.where(rising, middle, low), np.where(rising, high, middle)
-        self.ridge = low
+        # K is flat at a ridge, so this finds its height to rounding.
+        self.ridge = _bisect(lambda r: self.slope(r) > 0, low, high, rounds=22)
 
     def value(self, r: np.ndarray) -> np.ndarray:
         return polynomial.polyval(r, self._value, tensor=False)
@@ -70,13 +66,37 @@ class Rays:
             r = np.where((low <= newton) & (newton <= high), newton, (low + high) / 2)
         return r
 
+    def across_ridge(self, level: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Where K passes its ray's level on the way up and down; NaN if it turns up again first.
+
+        On a ridge lower than the level, both are the ridge.
+        """
+        steps = self.ridge * np.geomspace(1, 4, 200)[:, None]
+        below = self.value(steps) <= level
+        first, rays = below.argmax(axis=0), np.arange(len(level))
+        turned = np.cumsum(self.slope(steps[1:]) > 0, axis=0)[np.maximum(first - 2, 0), rays] > 0
+        outer = _bisect(lambda r: self.value(r) > level, self.ridge, steps[first, rays])
+        inner = _bisect(lambda r: self.value(r) < level, 0 * self.ridge, self.ridge)
+        return inner, np.where(below.any(axis=0) & ~(turned & (first > 1)), outer, np.nan)
+
+
+def _bisect(holds: Step, low: np.ndarray, high: np.ndarray, rounds: int = 32) -> np.ndarray:
+    """The last point between `low` and `high` at which the condition holds."""
+    for _ in range(rounds):
+        middle = (low + high) / 2
+        good = holds(middle)
+        low, high = np.where(good, middle, low), np.where(good, high, middle)
+    return low
+
 
 class LevelCurves:
     """The family of closed curves, from the centre out to the first saddle of K."""
 
-    def __init__(self, k: np.ndarray) -> None:
+    def __init__(self, k: np.ndarray, one_turn: np.ndarray) -> None:
         self.k, self.terms = k, basis_of(k, 2)
-        self._unit = self.terms.radius(k, 2)
+        # Near a resonance K turns nonlinear long before the map does.
+        near, far = self.terms.radius(k, 2), basis_of(one_turn, 2).radius(one_turn, 1)
+        self._grid = np.exp(np.arange(np.log(0.02 * near), np.log(max(100 * near, far)), 0.02))
         self._gradient = self.terms.jacobian(k)
         self._hessian = self.terms.jacobian(self._gradient)
         self._circles: dict[int, Rays] = {}
@@ -85,7 +105,7 @@ class LevelCurves:
         return self.terms.evaluate(self.k, w)
 
     def rays(self, theta: np.ndarray) -> Rays:
-        return Rays(self.k, theta, self._unit)
+        return Rays(self.k, theta, self._grid)
 
     def _circle(self, count: int) -> Rays:
         if count not in self._circles:
@@ -98,19 +118,22 @@ class LevelCurves:
         rays = self._circle(2 * FEWEST_RAYS)
         height = rays.value(rays.ridge)
         dips = rays.has_ridge & (height <= np.roll(height, 1)) & (height < np.roll(height, -1))
-        start = rays.ridge[dips] * direction(rays.theta[dips])
-        w = start
-        for _ in range(12):
-            hessian = np.moveaxis(self.terms.evaluate(self._hessian, w), -1, 0)
-            slope = self.terms.evaluate(self._gradient, w).T[..., None]
-            step = (np.linalg.pinv(hessian) @ slope)[..., 0].T
-            w = np.clip(w - step, -2 * rays.ridge[dips], 2 * rays.ridge[dips])
-        found = (
-            (np.hypot(*step) < 1e-8 * rays.ridge[dips])
-            & (np.hypot(*(w - start)) < 0.1 * rays.ridge[dips])
-            & (np.linalg.det(hessian) < 0)
-        )
-        return w[:, found][:, np.argsort(self.value(w[:, found]))]
+        w, curvature = self.stationary_points(rays.ridge[dips] * direction(rays.theta[dips]))
+        return w[:, curvature < 0][:, np.argsort(self.value(w[:, curvature < 0]))]
+
+    def stationary_points(self, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """By Newton's method, with the determinant of K's Hessian: NaN if none is close by."""
+        w, size = start, np.hypot(*start)
+        with np.errstate(all="ignore"):
+            for _attempt in range(20):
+                (a, b), (_, c) = self.terms.evaluate(self._hessian, w)
+                g, h = self.terms.evaluate(self._gradient, w)
+                step = np.array([c * g - b * h, a * h - b * g]) / (a * c - b * b)
+                w = w - step
+                if not (np.hypot(*step) > 1e-13 * size).any():
+                    break
+            found = (np.hypot(*step) < 1e-8 * size) & (np.hypot(*(w - start)) < 0.1 * size)
+            return w, np.where(found, a * c - b * b, np.nan)
 
     @cached_property
     def _lowest_ridge(self) -> float:

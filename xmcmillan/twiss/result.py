@@ -1,6 +1,6 @@
 """What `nonlinear_twiss` returns."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, is_dataclass
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from ..maps.linear import courant_snyder
 from ..maps.one_turn import Transport
 from ..maps.taylor import TaylorMap
 from .invariant import Invariant
+from .islands import Islands
 from .level_curves import LevelCurves, direction, full_circle
 from .separatrix import Separatrix
 from .summary import summary
@@ -20,7 +21,7 @@ from .table import invariant_table
 
 FORMAT_VERSION = 1
 # Saved for other readers of the file; ours derives them.
-_HEADLINES = ("order", "at", "plane", "delta0", "tune", "beta", "alpha", "closed_orbit", "detuning")
+_HEADLINES = ("order", "at", "plane", "delta0", "tune", "beta", "alpha", "closed_orbit")
 DOUBTFUL_DRIFT, MEANINGLESS_DRIFT = 0.05, 0.5  # relative changes of K along an orbit
 
 
@@ -37,7 +38,7 @@ class NonlinearTwiss:
     separatrix
         A `Separatrix`, or None where K has none that the map confirms.
     gauge
-        As given to `nonlinear_twiss`.
+        The gauge in use: "averaged", "mcmillan" or "resonant".
     map
         The `TaylorMap` behind the result. It tells what was probed, and with what error.
     warnings
@@ -77,6 +78,11 @@ class NonlinearTwiss:
     @property
     def detuning(self) -> float:
         """dQ/dJ at J = 0 [1/m]."""
+        if np.isnan(self.tune_coefficients[1]):
+            warn(
+                "The detuning is not defined on a resonance of order 3 or 4, or from a map below "
+                "order 3; it is given as NaN. Move the tune, or expand the map further."
+            )
         return float(self.tune_coefficients[1])
 
     @property
@@ -186,6 +192,7 @@ class NonlinearTwiss:
             "NonlinearTwiss",
             FORMAT_VERSION,
             **{name: getattr(self, name) for name in _HEADLINES},
+            detuning=self.tune_coefficients[1],
             gauge=self.gauge,
             tune_coefficients=self.tune_coefficients,
             warnings=self.warnings,
@@ -203,10 +210,15 @@ class NonlinearTwiss:
         _storage.check_format(doc, "NonlinearTwiss", FORMAT_VERSION)
         one_turn = TaylorMap._from_document(doc["map"])
         k = _storage.floats(doc["invariant"]["series"])
-        curves, separatrix, transport = LevelCurves(k), doc["separatrix"], doc["transport"]
+        curves, separatrix, transport = (
+            LevelCurves(k, one_turn._series),
+            doc["separatrix"],
+            doc["transport"],
+        )
         if separatrix is not None:
-            arrays = {name: _storage.floats(separatrix[name]) for name in ("saddles", "x", "px")}
-            separatrix = Separatrix(**separatrix | arrays, _curves=curves, _frame=one_turn._frame)
+            parts = _arrays(separatrix)
+            parts["islands"] = parts["islands"] and Islands(**_arrays(parts["islands"]))
+            separatrix = Separatrix(**parts, _curves=curves, _frame=one_turn._frame)
         if transport is not None:
             s, series = _storage.floats(transport["s"]), _storage.floats(transport["series"])
             transport = Transport(transport["names"], s, series)
@@ -222,7 +234,12 @@ class NonlinearTwiss:
         )
 
 
-def _public_fields(part: Any) -> dict[str, Any] | None:
-    if part is None:
-        return None
-    return {f.name: getattr(part, f.name) for f in fields(part) if not f.name.startswith("_")}
+def _public_fields(part: Any) -> Any:
+    if not is_dataclass(part):
+        return part
+    names = (f.name for f in fields(part) if not f.name.startswith("_"))
+    return {name: _public_fields(getattr(part, name)) for name in names}
+
+
+def _arrays(saved: dict[str, Any]) -> dict[str, Any]:
+    return {k: _storage.floats(v) if isinstance(v, list) else v for k, v in saved.items()}

@@ -6,11 +6,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import roots_legendre
 
-from ..maps.polynomial import basis, basis_of
 from ..maps.taylor import Frame, TaylorMap
+from .islands import Islands, find_islands
 from .level_curves import LevelCurves, angle, direction
-
-LARGEST_ERROR = 0.35  # with its saddles or its level known worse, a separatrix is not reported
+from .orbits import LARGEST_ERROR, confirm_cycle
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -33,6 +32,9 @@ class Separatrix:
         K on the curve [m rad].
     error
         Estimated relative error of the saddles (against their radius) and of the area.
+    islands
+        The `Islands` between the saddles, or None. Without them, motion beyond escapes as far as
+        K can tell.
     """
 
     saddles: np.ndarray
@@ -43,6 +45,7 @@ class Separatrix:
     aperture: float
     level: float
     error: float
+    islands: Islands | None
     _curves: LevelCurves
     _frame: Frame
 
@@ -73,7 +76,7 @@ def find_separatrix(curves: LevelCurves, one_turn: TaylorMap, tune: float) -> Se
     r = curves.rays(theta).radius(curves.last_level)
     curve, area = r * direction(theta), float(weight @ r**2 / 2)
     level_error = _level_error(curves, one_turn, curve, period)
-    if not (saddle_error < LARGEST_ERROR and level_error < LARGEST_ERROR):
+    if not level_error < LARGEST_ERROR:
         return None
     # The area goes as the square of the saddles' radius.
     error = 2 * saddle_error + level_error + one_turn.error[: curves.terms.degree].max()
@@ -89,6 +92,7 @@ def find_separatrix(curves: LevelCurves, one_turn: TaylorMap, tune: float) -> Se
         aperture=_smallest_radius(curves, theta, r) * float(frame.matrix[0, 0]),
         level=curves.last_level,
         error=float(error),
+        islands=find_islands(curves, one_turn, saddles),
         _curves=curves,
         _frame=frame,
     )
@@ -103,68 +107,20 @@ def _is_low_order(saddles: int, tune: float) -> bool:
     return saddles <= 4 or (saddles <= 6 and abs(saddles * tune - round(saddles * tune)) < 0.045)
 
 
-def periodic_orbit(one_turn: np.ndarray, guess: np.ndarray, period: int) -> np.ndarray | None:
-    """The hyperbolic orbit (2, period) next to the points `guess`, by Newton's method.
-
-    All points are solved for at once, which converges where shooting through the whole period
-    would be thrown off by the instability.
-    """
-    terms = basis_of(one_turn, 2)
-    jacobian, size = terms.jacobian(one_turn), np.abs(guess).max()
-    orbit, turns = guess, np.arange(period)
-    for _ in range(30):
-        matrices = np.moveaxis(terms.evaluate(jacobian, orbit), -1, 0)
-        miss = terms.evaluate(one_turn, orbit) - np.roll(orbit, -1, axis=1)
-        if np.abs(miss).max() < 1e-14 * size:
-            trace = np.trace(np.linalg.multi_dot([np.eye(2), *matrices[::-1]]))
-            return orbit if trace > 2 - 1e-12 else None
-        system = np.zeros((period, 2, period, 2))
-        system[turns, :, turns] = matrices
-        system[turns, :, np.roll(turns, -1)] -= np.eye(2)
-        step = np.linalg.lstsq(system.reshape(2 * period, -1), miss.T.ravel())[0]
-        orbit = orbit - step.reshape(period, 2).T
-        if not np.abs(orbit - guess).max() < size:
-            break
-    return None
-
-
 def _confirm(curves: LevelCurves, one_turn: np.ndarray) -> tuple[np.ndarray, int, float] | None:
     """The saddles on the last curve, their period, and their distance from the map's own."""
-    saddles, terms = curves.saddles, basis_of(one_turn, 2)
-    gaps = np.linalg.norm(terms.evaluate(one_turn, saddles)[:, :, None] - saddles[:, None], axis=0)
-    successor, heights = np.nan_to_num(gaps, nan=np.inf).argmin(axis=1), curves.value(saddles)
-    # Without its last two degrees the map tells how well it has converged out here.
-    shorter = basis(2, max(terms.degree - 2, min(terms.degree, 2))).resize(one_turn)
-
-    def follow(first: int) -> tuple[list[int], float] | None:
-        cycle = [first]
-        while successor[cycle[-1]] not in cycle:
-            cycle.append(successor[cycle[-1]])
-        guess = saddles[:, cycle]
-        if successor[cycle[-1]] != first:
-            return None
-        orbit = periodic_orbit(one_turn, guess, len(cycle))
-        if orbit is None or not _distance(guess, orbit) < LARGEST_ERROR:
-            return None
-        rougher = periodic_orbit(shorter, orbit, len(cycle))
-        truncation = LARGEST_ERROR if rougher is None else _distance(rougher, orbit)
-        return cycle, _distance(guess, orbit) + truncation
-
-    lowest = follow(0)
+    saddles, heights = curves.saddles, curves.value(curves.saddles)
+    lowest = confirm_cycle(one_turn, saddles, 0, stable=False)
     if lowest is None:
         return None
     members, error = lowest
     period = len(members)
     # Symmetry can put a second orbit on the same curve, as octupoles do near 1/3 or an integer.
     for first in np.flatnonzero(heights <= heights[members].max() * (1 + 1e-6)).tolist():
-        twin = None if first in members else follow(first)
+        twin = None if first in members else confirm_cycle(one_turn, saddles, first, stable=False)
         if twin is not None:
             members, error = members + twin[0], max(error, twin[1])
     return saddles[:, members], period, error
-
-
-def _distance(points: np.ndarray, orbit: np.ndarray) -> float:
-    return float((np.hypot(*(points - orbit)) / np.hypot(*orbit)).max())
 
 
 def _nodes_between(corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

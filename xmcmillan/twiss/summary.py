@@ -1,7 +1,8 @@
 """A result as a few lines of text."""
 
+from math import isnan
 from textwrap import fill
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from .result import NonlinearTwiss
@@ -9,11 +10,12 @@ if TYPE_CHECKING:
 
 def summary(nt: "NonlinearTwiss") -> str:
     q, (position, momentum) = nt.plane, nt.closed_orbit
+    detuning = nt.tune_coefficients[1]
     rows = [
         ("tune", f"{nt.tune:.6f}"),
         ("beta, alpha", f"{nt.beta:.6g} m, {nt.alpha:.6g}"),
         ("closed orbit", f"{q} = {1e3 * position:z.4f} mm, p{q} = {1e3 * momentum:z.4f} mrad"),
-        ("detuning", f"dQ/dJ = {nt.detuning:z.6g} /m"),
+        ("detuning", "not defined" if isnan(detuning) else f"dQ/dJ = {detuning:z.6g} /m"),
         *_separatrix_rows(nt),
         ("map", f"order {nt.map.order}, {nt.map._origin}"),
         *(("warning", doubt) for doubt in nt.warnings),
@@ -27,10 +29,20 @@ def _separatrix_rows(nt: "NonlinearTwiss") -> list[tuple[str, str]]:
     found = nt.separatrix
     if found is None:
         return [("separatrix", "none found at this order")]
-    saddles = "  ".join(f"({x:z.4g}, {px:z.4g})" for x, px in 1e3 * found.saddles)
-    return [
+    rows = [
         ("separatrix", f"period {found.period}, estimated error {found.error:.0e}"),
         ("  area", f"{found.area:.5g} m rad"),
         ("  aperture", f"{1e3 * found.aperture:.4g} mm"),
-        ("  saddles", f"{saddles} mm, mrad"),
+        ("  saddles", _points(found.saddles)),
     ]
+    if (islands := found.islands) is not None:
+        each = f"{islands.areas.mean():.4g} m rad each, estimated error {islands.error:.0e}"
+        rows += [
+            ("islands", f"motion beyond is bounded; {each}"),
+            ("  centres", _points(islands.centres)),
+        ]
+    return rows
+
+
+def _points(points: Any) -> str:
+    return "  ".join(f"({x:z.4g}, {px:z.4g})" for x, px in 1e3 * points) + " mm, mrad"

@@ -1,0 +1,64 @@
+"""The stable islands between the saddles of a separatrix."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..maps.taylor import TaylorMap
+from .level_curves import LevelCurves, angle, direction
+from .orbits import LARGEST_ERROR, confirm_cycle
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Islands:
+    """A chain of islands. Motion is bounded on both sides of it.
+
+    Attributes
+    ----------
+    centres
+        (x [m], px) of the stable periodic points, shape (n, 2). Centre i follows saddle i.
+    areas
+        The area of each island [m rad], shape (n,); NaN where K does not close it.
+    error
+        Estimated relative error of the centres (against their radius) and of the areas.
+    """
+
+    centres: np.ndarray
+    areas: np.ndarray
+    error: float
+
+
+def find_islands(curves: LevelCurves, one_turn: TaylorMap, saddles: np.ndarray) -> Islands | None:
+    """The islands between saddles (2, n), given in clockwise order, if the map has them too."""
+    corners, count = angle(saddles), saddles.shape[1]
+    arcs = np.diff(corners, append=corners[0] + 2 * np.pi)
+    theta = corners[:, None] + arcs[:, None] * (np.arange(200) + 0.5) / 200
+    rays = curves.rays(theta.ravel())
+    if not rays.has_ridge.all():
+        return None
+
+    # A centre is the summit of the ridge between two saddles.
+    height = rays.value(rays.ridge).reshape(theta.shape)
+    summit = np.arange(count) * theta.shape[1] + height.argmax(axis=1)
+    centres, curvature = curves.stationary_points(
+        rays.ridge[summit] * direction(rays.theta[summit])
+    )
+    if not (curvature > 0).all():
+        return None
+    confirmed = confirm_cycle(one_turn._series, centres, 0, stable=True)
+    if confirmed is None:
+        return None
+
+    heights = curves.value(saddles)
+    shore = np.repeat(np.maximum(heights, np.roll(heights, -1)), theta.shape[1])
+    inner, outer = rays.across_ridge(shore)
+    areas = (outer**2 - inner**2).reshape(theta.shape).mean(axis=1) * arcs / 2
+    # The map preserves area, so the islands' spread is error. So is K's drift on the far shore.
+    depth = curves.value(centres).min() - heights.max()
+    far = outer * direction(rays.theta)
+    drift = np.abs(curves.value(one_turn._step(far)) - curves.value(far)).mean() / depth
+    area_error = np.ptp(areas) / areas.mean() + drift if depth > 0 else np.nan
+    if not area_error < LARGEST_ERROR:
+        areas, area_error = np.full(count, np.nan), 0.0
+    error = float(2 * confirmed[1] + area_error)
+    return Islands(centres=one_turn._frame.physical(centres).T, areas=areas, error=error)
