@@ -1,0 +1,75 @@
+"""A private copy of the ring, and how a knob moves its tune."""
+
+from numbers import Integral
+
+import xtrack as xt
+
+from .._xsuite.lines import own_context
+from ..errors import PhysicsError, suggestion
+from ..maps.one_turn import one_turn_map
+
+SMALLEST_SHIFT = 1e-7  # of the tune; twiss resolves about 1e-10
+
+
+def working_copy(line: xt.Line, knob: str | None) -> xt.Line:
+    """A copy on the CPU, whose knobs are ours to turn."""
+    if not isinstance(line, xt.Line):
+        raise TypeError(f"Expected an xtrack Line, not {type(line).__name__}.")
+    known = list(line.vars.keys())
+    if knob is not None and knob not in known:
+        raise ValueError(f"The line has no knob {knob!r}. {suggestion(str(knob), known)}")
+    ring = line.copy(_context=own_context())
+    ring.twiss_default.clear()
+    one_turn_map(ring, order=1)  # says what is wrong with a line before twiss trips over it
+    return ring
+
+
+def check_count(name: str, value: object, lowest: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < lowest:
+        raise ValueError(f"{name} must be an integer of at least {lowest}, not {value!r}.")
+
+
+def tune_with(ring: xt.Line, knob: str, value: float) -> float:
+    """Qx at this value of the knob, which is then set back."""
+    before, ring[knob] = ring[knob], value
+    try:
+        return float(ring.twiss4d(chrom=False).qx)
+    except (ValueError, xt.twiss.ClosedOrbitSearchError) as error:
+        raise PhysicsError(
+            f"The ring has no stable optics at {knob} = {value:.6g} ({error}). Choose a knob that "
+            "carries the tune to the resonance, or start closer to it."
+        ) from error
+    finally:
+        ring[knob] = before
+
+
+def dead_knob(knob: str) -> str:
+    return (
+        f"The knob {knob!r} does not move the horizontal tune, so it cannot squeeze the stable "
+        "area onto the resonance. Choose a knob that drives quadrupoles."
+    )
+
+
+def knob_for_tune(ring: xt.Line, knob: str, target: float) -> float:
+    """The value that sets Qx, found by secants from the present one."""
+    last = float(ring[knob])
+    last_tune = tune_with(ring, knob, last)
+    # A knob has no known scale, so the first step grows until the tune answers.
+    for step in (1e-7, 1e-5, 1e-3, 1e-1):
+        value = last + step * max(abs(last), 1)
+        tune = tune_with(ring, knob, value)
+        if abs(tune - last_tune) > SMALLEST_SHIFT:
+            break
+    else:
+        raise PhysicsError(dead_knob(knob))
+    for _ in range(12):
+        if abs(tune - last_tune) < 1e-12:
+            break
+        last, value = value, value + (target - tune) * (value - last) / (tune - last_tune)
+        if abs(target - tune) < 1e-5:
+            return value
+        last_tune, tune = tune, tune_with(ring, knob, value)
+    raise PhysicsError(
+        f"The knob {knob!r} does not move the horizontal tune to the resonance at {target:.4f}; "
+        f"the search ended at {tune:.4f}. Choose a knob that drives quadrupoles."
+    )

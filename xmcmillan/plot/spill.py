@@ -1,0 +1,79 @@
+"""Ramp, spill against time, losses and the extracted phase space."""
+
+from collections.abc import Sequence
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ..extraction.spill_result import Spill
+
+COLOURS, FOIL = ("#2a6fb0", "#e08a1e", "#3d9a5f", "#8659b5"), "#d1462f"
+
+
+def plot_spills(
+    spills: Sequence[Spill], labels: Sequence[str] | None = None, figure: Figure | None = None
+) -> Figure:
+    if labels is None:
+        labels = [f"spill {i + 1}" for i in range(len(spills))]
+    if len(labels) != len(spills):
+        raise ValueError(f"Give one label for each of the {len(spills)} spills.")
+    if figure is None:
+        figure = plt.figure(figsize=(9.6, 6.6), layout="constrained")
+    (ramp, rate), (losses, phase_space) = figure.subplots(2, 2)
+    designed = all(np.isfinite(spill.ramp.tune).all() for spill in spills)
+    for i, (spill, label) in enumerate(zip(spills, labels, strict=True)):
+        colour = COLOURS[i % len(COLOURS)]
+        course = spill.ramp.tune if designed else spill.ramp.values
+        ramp.plot(_ms(spill, np.arange(len(course))), course, color=colour, label=label)
+        _draw_rate(rate, spill, colour, label)
+        _draw_losses(losses, spill, colour, label)
+    _draw_phase_space(phase_space, spills[0], labels[0])
+
+    ramp.set(title="Ramp", ylabel="$Q_x$" if designed else spills[0].ramp.knob)
+    rate.set(title="Spill (dotted: forecast)" if designed else "Spill", ylabel="beam [% / ms]")
+    losses.set(title="Losses", ylabel="beam, cumulative [%]")
+    for ax in (rate, losses):
+        ax.set_ylim(0, 1.25 * ax.get_ylim()[1])  # room for the legend
+    for ax in (ramp, rate, losses):
+        ax.set_xlabel("time [ms]")
+        ax.legend(loc="upper left", fontsize="small", frameon=False)
+    return figure
+
+
+def _ms(spill: Spill, turns: np.ndarray) -> np.ndarray:
+    return 1e3 * spill.revolution_time * turns
+
+
+def _draw_rate(ax: Axes, spill: Spill, colour: str, label: str) -> None:
+    counts, edges = spill.histogram(25)  # the central 80 % are then the 20 bins of the duty factor
+    time = _ms(spill, edges)
+    label += f", duty factor {spill.duty_factor():.3f}"
+    ax.stairs(
+        100 * counts / len(spill.fate) / np.diff(time), time, color=colour, label=label, lw=1.5
+    )
+    expected = np.interp(edges, np.arange(spill.ramp.turns), spill.ramp.expected)
+    ax.plot((time[1:] + time[:-1]) / 2, 100 * np.diff(expected) / np.diff(time), ":", color=colour)
+
+
+def _draw_losses(ax: Axes, spill: Spill, colour: str, label: str) -> None:
+    turns = np.linspace(0, spill.ramp.turns, 400)
+    for fate, place, style in (("foil", "on the foil", "-"), ("lost", "elsewhere", "--")):
+        so_far = np.searchsorted(np.sort(spill.turn[spill.fate == fate]), turns)
+        share = 100 * so_far / len(spill.fate)
+        text = f"{label}, {share[-1]:.2f} % {place}"
+        ax.plot(_ms(spill, turns), share, style, color=colour, label=text)
+
+
+def _draw_phase_space(ax: Axes, spill: Spill, label: str) -> None:
+    out, foil = spill.extracted, spill.fate == "foil"
+    x, px = 1e3 * spill.x, 1e3 * spill.px
+    dots = ax.scatter(x[out], px[out], 3, _ms(spill, spill.turn[out]), lw=0, rasterized=True)
+    ax.figure.colorbar(dots, ax=ax, label="time [ms]")
+    faces = 1e3 * (spill.position + np.sign(spill.position) * np.array([0, spill.thickness]))
+    ax.axvspan(*faces, color=FOIL, alpha=0.3, label="foil")
+    ax.plot(x[foil], px[foil], ".", ms=2, color=FOIL)
+    place = f" at {spill.at}" if spill.at else ""
+    ax.set(title=f"Extracted{place}: {label}", xlabel="$x$ [mm]", ylabel="$p_x$ [mrad]")
+    ax.legend(fontsize="small", frameon=False)
