@@ -36,7 +36,7 @@ def test_on_the_resonance_k_is_conserved_and_nothing_is_stable():
     nt = xm.nonlinear_twiss(line)
     assert nt.separatrix.area < 1e-20 and np.isnan(nt.tune_at(1e-6, 0))
     k = nt.invariant(*track(line, 2e-4, 1e-5, 60))
-    assert np.ptp(k) < 1e-9 * np.abs(k).max()
+    assert np.ptp(k) < 1e-8 * np.abs(k).max()  # 60 turns of the 1e-12 by which the tune is moved
     assert "not defined" in str(nt)
 
 
