@@ -4,9 +4,10 @@ from pathlib import Path
 
 import xtrack as xt
 
+from ._mu2e_fit import mu2e_fit
 from ._round_ring import round_ring
 
-__all__ = ["delivery_ring", "round_ring"]
+__all__ = ["delivery_ring", "mu2e_fit", "round_ring"]
 
 
 def delivery_ring() -> xt.Line:
