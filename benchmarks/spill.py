@@ -1,17 +1,22 @@
-"""The Mu2e spill, 10 000 particles over 25 000 turns: time, memory and flatness.
+"""The Mu2e spill, 10 000 particles over 25 000 turns: time, memory and flatness."""
 
-python benchmarks/spill.py [picture.png]
-"""
-
+import argparse
 import resource
 import sys
 import time
 
 import numpy as np
+import xobjects as xo
 
 import xmcmillan as xm
 
 TURNS, PARTICLES, NEMITT, SIGMA_DELTA = 25_000, 10_000, 20e-6 / 6, 3e-4
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--plot", help="track the linear ramp too, and draw both to this file")
+parser.add_argument("--openmp", action="store_true", help="compile and use an OpenMP kernel")
+options = parser.parse_args()
+context = xo.ContextCpu(omp_num_threads=2) if options.openmp else None
 
 
 def timed(name, job):
@@ -27,9 +32,8 @@ def timed(name, job):
 def simulate(ramp):
     septum = {"position": 12.5e-3, "at": "ess1", "thickness": 50e-6, "gap": 14e-3}
     beam = {"nemitt_x": NEMITT, "nemitt_y": NEMITT, "sigma_delta": SIGMA_DELTA}
-    return xm.extraction.simulate_spill(
-        line, ramp, **septum, **beam, num_particles=PARTICLES, seed=1, progress=sys.stderr.isatty()
-    )
+    run = {"num_particles": PARTICLES, "seed": 1, "progress": sys.stderr.isatty()}
+    return xm.extraction.simulate_spill(line, ramp, **septum, **beam, **run, context=context)
 
 
 def cost(ring, turns):
@@ -52,9 +56,9 @@ ramp = timed(
     ),
 )
 designed = timed("designed ramp", lambda: simulate(ramp))
-linear = timed("linear ramp", lambda: simulate(ramp.linear()))
-if len(sys.argv) > 1:
-    designed.plot(linear, labels=["designed", "linear"]).savefig(sys.argv[1], dpi=90)
+if options.plot:
+    linear = timed("linear ramp", lambda: simulate(ramp.linear()))
+    designed.plot(linear, labels=["designed", "linear"]).savefig(options.plot, dpi=90)
 
 reduced = xm.extraction.reduced_ring(line, "k1l_ramp", values=ramp.values[TURNS // 2], at="ess1")
 for name, ring, turns in (("full", line, 5), ("reduced", reduced, 500)):

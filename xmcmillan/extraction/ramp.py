@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import cache
 
 import numpy as np
 import xtrack as xt
@@ -14,6 +15,7 @@ from ..twiss.analysis import nonlinear_twiss
 from ..twiss.result import NonlinearTwiss
 from .ramp_beam import (
     area_power,
+    check_beam,
     check_beam_fits,
     check_off_resonance,
     filling,
@@ -156,9 +158,10 @@ def design_ramp(
     if lead_in >= turns:
         raise ValueError(f"lead_in ({lead_in}) must be less than turns ({turns}).")
     wanted = _cumulative(shape, turns - lead_in)
+    check_beam(particles, nemitt_x, 0.0, sigma_delta)
     ring = working_copy(line, knob)
+    start, tw = _analyse(ring, order), ring.twiss4d()
     beam = make_beam(ring, particles, nemitt_x, 0.0, sigma_delta, _even_normals)
-    tw, start = ring.twiss4d(), _analyse(ring, order)
     resonance = resonant_tune(start)
     on_resonance = knob_for_tune(ring, knob, resonance)
     filled = filling(start, tw, beam)
@@ -183,6 +186,7 @@ def design_ramp(
     return Ramp(knob, values, outside=outside, error=error, _forecast=forecast)
 
 
+@cache
 def _even_normals() -> np.ndarray:
     """Low-discrepancy points, which keep sampling noise out of the ramp."""
     return norm.ppf(qmc.Halton(5, scramble=False).random(2**16 + 1)[1:]).T
@@ -274,8 +278,9 @@ def _warn_of_limits(
             f"The resonance is of order {start.separatrix.period}, whose islands can hold the "
             "particles that cross the separatrix. Check the ramp with simulate_spill."
         )
-    # Near a saddle the distance grows by 2 pi sqrt(3) dQ a turn; leaving takes some five e-folds.
-    transit = 0.5 / max(np.median(np.abs(distances)), 1e-9)
+    # Near a saddle the distance grows by 2 pi sqrt(3) dQ a turn; tracked particles need some ten
+    # e-folds to reach a septum.
+    transit = 1 / max(np.median(np.abs(distances)), 1e-9)
     if transit > 0.1 * turns:
         warn(
             f"Particles take about {transit:.0f} turns to leave the separatrix, so a ramp of "

@@ -13,6 +13,21 @@ from ..twiss.result import NonlinearTwiss
 DOUBTFUL_OUTSIDE, MOST_OUTSIDE = 0.01, 0.05  # shares of the beam that start unstable
 
 
+def check_beam(
+    particles: xt.Particles | None, nemitt_x: float | None, nemitt_y: float, sigma_delta: float
+) -> None:
+    if (particles is None) == (nemitt_x is None):
+        raise ValueError("Describe the beam by either nemitt_x or particles, and not by both.")
+    if nemitt_x is None:
+        if nemitt_y or sigma_delta:
+            raise ValueError("nemitt_y and sigma_delta go with nemitt_x; particles has its own.")
+    elif not (0 < nemitt_x < np.inf and 0 <= nemitt_y < np.inf and 0 <= sigma_delta < 1):
+        raise ValueError(
+            "nemitt_x must be positive, nemitt_y not negative, and sigma_delta from 0 to 1; got "
+            f"{nemitt_x}, {nemitt_y} and {sigma_delta}."
+        )
+
+
 def make_beam(
     ring: xt.Line,
     particles: xt.Particles | None,
@@ -22,18 +37,8 @@ def make_beam(
     normals: Callable[[], np.ndarray],
 ) -> xt.Particles:
     """A CPU copy of the live `particles`, or a matched Gaussian from normal deviates (5, n)."""
-    if (particles is None) == (nemitt_x is None):
-        raise ValueError("Describe the beam by either nemitt_x or particles, and not by both.")
     if particles is not None:
-        if nemitt_y or sigma_delta:
-            raise ValueError("nemitt_y and sigma_delta go with nemitt_x; particles has its own.")
         return _live_copy(particles)
-    assert nemitt_x is not None
-    if not (0 < nemitt_x < np.inf and 0 <= nemitt_y < np.inf and 0 <= sigma_delta < 1):
-        raise ValueError(
-            "nemitt_x must be positive, nemitt_y not negative, and sigma_delta from 0 to 1; got "
-            f"{nemitt_x}, {nemitt_y} and {sigma_delta}."
-        )
     x, px, y, py, delta = normals()
     return ring.build_particles(
         **{"x_norm": x, "px_norm": px, "y_norm": y, "py_norm": py},

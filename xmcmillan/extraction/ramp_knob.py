@@ -6,7 +6,6 @@ import xtrack as xt
 
 from .._xsuite.lines import own_context
 from ..errors import PhysicsError, suggestion
-from ..maps.one_turn import one_turn_map
 
 SMALLEST_SHIFT = 1e-7  # of the tune; twiss resolves about 1e-10
 
@@ -18,9 +17,14 @@ def working_copy(line: xt.Line, knob: str | None) -> xt.Line:
     known = list(line.vars.keys())
     if knob is not None and knob not in known:
         raise ValueError(f"The line has no knob {knob!r}. {suggestion(str(knob), known)}")
+    live = line.metadata.get("reduction", {}).get("knob", knob)
+    if knob not in (None, live):
+        raise ValueError(
+            f"This ring was reduced with knob={live!r}, and {knob!r} does not reach into its "
+            "inserts. Pass the full ring."
+        )
     ring = line.copy(_context=own_context())
     ring.twiss_default.clear()
-    one_turn_map(ring, order=1)  # says what is wrong with a line before twiss trips over it
     return ring
 
 
@@ -29,11 +33,14 @@ def check_count(name: str, value: object, lowest: int) -> None:
         raise ValueError(f"{name} must be an integer of at least {lowest}, not {value!r}.")
 
 
-def tune_with(ring: xt.Line, knob: str, value: float) -> float:
-    """Qx at this value of the knob, which is then set back."""
+def tune_with(ring: xt.Line, knob: str, value: float, near: float) -> float:
+    """Qx at this value of the knob, which is then set back.
+
+    Matrices hide whole turns of phase, so the integer part is the one that is closest to `near`.
+    """
     before, ring[knob] = ring[knob], value
     try:
-        return float(ring.twiss4d(chrom=False).qx)
+        return near + (float(ring.twiss4d(chrom=False).qx) - near + 0.5) % 1 - 0.5
     except (ValueError, xt.twiss.ClosedOrbitSearchError) as error:
         raise PhysicsError(
             f"The ring has no stable optics at {knob} = {value:.6g} ({error}). Choose a knob that "
@@ -53,11 +60,11 @@ def dead_knob(knob: str) -> str:
 def knob_for_tune(ring: xt.Line, knob: str, target: float) -> float:
     """The value that sets Qx, found by secants from the present one."""
     last = float(ring[knob])
-    last_tune = tune_with(ring, knob, last)
+    last_tune = tune_with(ring, knob, last, target)
     # A knob has no known scale, so the first step grows until the tune answers.
     for step in (1e-7, 1e-5, 1e-3, 1e-1):
         value = last + step * max(abs(last), 1)
-        tune = tune_with(ring, knob, value)
+        tune = tune_with(ring, knob, value, target)
         if abs(tune - last_tune) > SMALLEST_SHIFT:
             break
     else:
@@ -68,7 +75,7 @@ def knob_for_tune(ring: xt.Line, knob: str, target: float) -> float:
         last, value = value, value + (target - tune) * (value - last) / (tune - last_tune)
         if abs(target - tune) < 1e-5:
             return value
-        last_tune, tune = tune, tune_with(ring, knob, value)
+        last_tune, tune = tune, tune_with(ring, knob, value, target)
     raise PhysicsError(
         f"The knob {knob!r} does not move the horizontal tune to the resonance at {target:.4f}; "
         f"the search ended at {tune:.4f}. Choose a knob that drives quadrupoles."

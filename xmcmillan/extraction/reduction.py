@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from .._xsuite.lines import placed_elements
 from ..errors import PhysicsError, suggestion, warn
+from ..maps.one_turn import one_turn_map
 from .ramp_knob import working_copy
 from .reduction_inserts import Stretch, insert, measure, twist
 from .reduction_saddles import Saddles, find_saddles, for_probing
@@ -67,6 +68,7 @@ def reduced_ring(
     if knob is None and np.size(values):
         raise ValueError("values are those of a knob; name the knob too.")
     ring = working_copy(line, knob)
+    one_turn_map(ring, order=1)  # says what is wrong with a line before twiss trips over it
     return reduce(ring, knob, values, deltas, at, keep, tolerance)[0]
 
 
@@ -109,6 +111,7 @@ def reduce(
         errors.append(_error(reduced, knob, rows.get(row, 0) if at else 0, references))
         if not errors[-1] > tolerance:
             reduced.metadata["reduction"] = {
+                "knob": knob,
                 "saddle_error": errors[-1],
                 "settings": [[saddles.value, saddles.delta] for saddles in references],
             }

@@ -10,7 +10,14 @@ from ..errors import PhysicsError, warn
 from ..twiss.analysis import nonlinear_twiss
 from ..twiss.result import NonlinearTwiss
 from .ramp import Ramp
-from .ramp_beam import check_beam_fits, check_off_resonance, filling, make_beam, resonant_tune
+from .ramp_beam import (
+    check_beam,
+    check_beam_fits,
+    check_off_resonance,
+    filling,
+    make_beam,
+    resonant_tune,
+)
 from .ramp_knob import SMALLEST_SHIFT, check_count, dead_knob, tune_with, working_copy
 from .reduction import reduce, relined, row_of
 from .spill_result import FATES, Spill
@@ -57,7 +64,8 @@ def simulate_spill(
     particles
         In its place, any beam at the start of the line. It is left as it was.
     reduced
-        Whether to track `reduced_ring`, checked along the ramp, in place of the full ring.
+        Whether to track `reduced_ring`, checked along the ramp, in place of the full ring. A
+        line that is reduced already is tracked as it is.
     context
         An xobjects context to track on. None is the serial CPU kernel, which needs no compiler.
     threads
@@ -73,9 +81,12 @@ def simulate_spill(
     """
     _check_arguments(ramp, position, thickness, gap, context, threads)
     check_count("num_particles", num_particles, 1)
+    check_beam(particles, nemitt_x, nemitt_y, sigma_delta)
     ring = working_copy(line, ramp.knob)
     row = row_of(ring, at)
     ring[ramp.knob] = float(ramp.values[0])
+    start = nonlinear_twiss(ring, at=at)
+    _check_septum(start, position)
     if particles is not None:
         seed = None
     elif seed is None:
@@ -85,13 +96,12 @@ def simulate_spill(
         return np.random.default_rng(seed).standard_normal((num_particles, 5)).T
 
     beam = make_beam(ring, particles, nemitt_x, nemitt_y, sigma_delta, normals)
-    late = _far_setting(ring, ramp, _check_start(ring, beam, at, position))
+    _check_start(ring, start if row == 0 else nonlinear_twiss(ring), beam)
+    late = _far_setting(ring, ramp, start)
     period = ring.get_length() / (float(ring.particle_ref.beta0[0]) * SPEED_OF_LIGHT)
-    error = 0.0
-    if reduced:
+    if reduced and "reduction" not in ring.metadata:
         deltas = np.mean(beam.delta) + np.std(beam.delta) * np.array([-1, 1])
         ring, row = reduce(ring, ramp.knob, [late], deltas, at, (), 0.01)
-        error = ring.metadata["reduction"]["saddle_error"]
 
     names = np.insert(ring.get_table().name[:-1].astype(object), row, "septum").astype(str)
     final = track_ramp(_with_septum(ring, row, position), beam, ramp, context, threads, progress)
@@ -114,7 +124,7 @@ def simulate_spill(
         gap=float(gap),
         revolution_time=period,
         seed=seed,
-        reduction_error=error,
+        reduction_error=ring.metadata.get("reduction", {}).get("saddle_error", 0.0),
     )
 
 
@@ -135,12 +145,7 @@ def _check_arguments(
             raise ValueError("A context brings its own threads. Give context or threads.")
 
 
-def _check_start(
-    ring: xt.Line, beam: xt.Particles, at: str | None, position: float
-) -> NonlinearTwiss:
-    nt = nonlinear_twiss(ring, at=at)
-    _check_septum(nt, position)
-    nt = nt if at is None else nonlinear_twiss(ring)
+def _check_start(ring: xt.Line, nt: NonlinearTwiss, beam: xt.Particles) -> None:
     if nt.separatrix is None:
         warn(
             f"There is no separatrix at the start of the ramp (Qx = {nt.tune:.4f}), so septum and "
@@ -149,7 +154,6 @@ def _check_start(
     else:
         check_off_resonance(nt)
         check_beam_fits(nt, filling(nt, ring.twiss4d(), beam))
-    return nt
 
 
 def _check_septum(nt: NonlinearTwiss, position: float) -> None:
@@ -170,7 +174,7 @@ def _far_setting(ring: xt.Line, ramp: Ramp, start: NonlinearTwiss) -> float:
     """
     first = float(ramp.values[0])
     far = float(ramp.values[np.abs(ramp.values - first).argmax()])
-    shift = tune_with(ring, ramp.knob, far) - tune_with(ring, ramp.knob, first)
+    shift = tune_with(ring, ramp.knob, far, start.tune) - start.tune
     if far != first and abs(shift) < SMALLEST_SHIFT:
         warn(dead_knob(ramp.knob))  # no error, because a ramp of the sextupoles extracts too
     covered = 1 if start.separatrix is None else shift / (resonant_tune(start) - start.tune)

@@ -1,0 +1,165 @@
+"""Simulated spills against plain tracking, and designed ramps against simulated spills."""
+
+import pickle
+
+import numpy as np
+import pytest
+import xobjects as xo
+import xtrack as xt
+from matplotlib.figure import Figure
+from rings import arc, ring_of
+
+import xmcmillan as xm
+from xmcmillan.extraction import Ramp, design_ramp, simulate_spill
+
+SEPTUM = {"position": 0.04, "at": "septum", "thickness": 3e-4}
+BEAM = {"nemitt_x": 3e-6, "sigma_delta": 4e-4}
+FAST = Ramp("q", np.linspace(0.65, 2 / 3, 300))
+COLUMNS = ("fate", "turn", "x", "px", "y", "py", "delta")
+
+
+def ring(**more):
+    line = ring_of(
+        arc=arc(0.0, length=30, dqx=-2.0, dx=1.0),
+        lens=xt.Multipole(knl=[0, 0, 2.0]),
+        on=arc(0.07, qy=0, dx=1.0),
+        septum=xt.Marker(),
+        back=arc(-0.07, qy=0, dx=1.0),
+        **more,
+    )
+    line["q"], line["unused"] = 0.65, 0.0
+    line["arc"].qx = "q"
+    return line
+
+
+def run(line=None, ramp=FAST, **options):
+    beam = {} if "particles" in options else BEAM | {"num_particles": 200, "seed": 1}
+    defaults = SEPTUM | beam | {"reduced": False, "progress": False}
+    return simulate_spill(ring() if line is None else line, ramp, **defaults | options)
+
+
+def assert_same(one, other):
+    for name in COLUMNS:
+        np.testing.assert_array_equal(getattr(one, name), getattr(other, name), err_msg=name)
+
+
+@pytest.fixture(scope="module")
+def spill():
+    return run()
+
+
+def test_a_designed_ramp_gives_the_shape_asked_for():
+    ramp = design_ramp(ring(), "q", 4000, shape=[1, 3], lead_in=100, order=4, **BEAM)
+    spill = run(ramp=ramp, num_particles=400)
+    time = np.linspace(0.1, 0.8, 8)
+    crossing = (100 + 3900 * time).astype(int)
+    transit = 1 / (2 / 3 - ramp.tune[crossing])  # turns from the separatrix to the septum, at most
+    wanted, noise = (time + time**2) / 2, 2 * 0.5 / np.sqrt(400)
+    assert (np.mean(spill.turn[:, None] < crossing, axis=0) < wanted + noise).all()
+    assert (np.mean(spill.turn[:, None] < crossing + transit, axis=0) > wanted - noise).all()
+
+
+def test_pimms_spills_alike_on_the_full_and_the_reduced_ring(public_ring):
+    line = public_ring("pimms")
+    line.configure_bend_model(core="bend-kick-bend", num_multipole_kicks=1, integrator="uniform")
+    line["qf1k1"] -= 3e-3
+    beam = {"nemitt_x": 1.5e-6, "sigma_delta": 0.0}
+    with pytest.warns(xm.PhysicsWarning, match="late and smeared"):
+        ramp = design_ramp(line, "qf1k1", 600, order=4, **beam)
+    options = {"position": -0.035, "at": "es_marker", "num_particles": 60, **beam}
+    full, reduced = (run(line, ramp, reduced=flag, **options) for flag in (False, True))
+    assert full.reduction_error == 0 < reduced.reduction_error < 0.01
+    assert full.counts["extracted"] > 30 and (full.x[full.extracted] < -0.035).all()
+    assert np.mean(np.abs(full.turn - reduced.turn) <= 3) > 0.8
+
+
+def test_every_particle_meets_the_fate_that_plain_tracking_gives():
+    line = ring(pipe=xt.LimitRect(max_y=2.5e-3))
+    x, px, y = np.random.default_rng(0).normal(size=(3, 300)) * [[4e-3], [4e-4], [1.5e-3]]
+    particles = line.build_particles(x=x, px=px, y=y)
+    spill = run(line, particles=particles, thickness=1e-3, gap=8e-3)
+    assert line["q"] == 0.65 and len(line) == 6 and spill.seed is None
+    np.testing.assert_array_equal(particles.x, x)
+
+    fate, turn = np.full(300, "left", object), np.full(300, FAST.turns)
+    for i, value in enumerate(FAST.values):
+        line["q"] = value
+        line.track(particles, num_elements=3)
+        for j in np.flatnonzero((particles.state > 0) & (particles.x > 0.04)):
+            who, depth = particles.particle_id[j], particles.x[j] - 0.04
+            fate[who] = "foil" if depth <= 1e-3 else "extracted" if depth <= 9e-3 else "lost"
+            turn[who], particles.state[j] = i, -400
+            assert spill.px[who] == particles.px[j] and spill.element[who] == "septum"
+        particles.reorganize()
+        line.track(particles, ele_start=3, num_elements=3)
+    on_pipe = particles.particle_id[particles.state == 0]
+    fate[on_pipe], turn[on_pipe] = "lost", particles.at_turn[particles.state == 0]
+    assert list(spill.fate) == list(fate) and list(spill.turn) == list(turn)
+    assert set(spill.element[on_pipe]) == {"pipe"} and len(on_pipe) < spill.counts["lost"]
+    assert sum(spill.counts.values()) == 300 and min(spill.counts.values()) > 0
+
+
+def test_the_gaussian_beam_is_matched_and_only_the_progress_bar_prints(capsys):
+    still = run(ramp=Ramp("q", [0.65]), nemitt_y=4e-7, num_particles=20_000, progress=True)
+    printed = capsys.readouterr()
+    assert printed.out == "" and "1/1" in printed.err
+    beta_gamma = 2e9 / xt.PROTON_MASS_EV
+    assert np.std(still.delta) == pytest.approx(4e-4, rel=0.02)
+    assert np.std(still.y) == pytest.approx(np.sqrt(7 * 4e-7 / beta_gamma), rel=0.02)
+    assert np.polyfit(still.delta, still.x, 1)[0] == pytest.approx(1, abs=0.2)
+    assert np.std(still.x - still.delta) == pytest.approx(np.sqrt(3e-5 / beta_gamma), rel=0.02)
+    assert np.isnan([still.foil_loss, still.duty_factor()]).all() and "left" in repr(still)
+
+
+def test_a_seed_repeats_a_run_on_any_number_of_threads(spill):
+    drawn = run(seed=None, threads=3)
+    assert not np.array_equal(drawn.delta, spill.delta)
+    assert_same(drawn, run(seed=drawn.seed, context=xo.ContextCpu()))
+
+
+def test_statistics_of_a_known_spill(spill):
+    turn = np.repeat([10, 100, 200, 250, 299], [5, 10, 30, 2, 3])
+    fate = np.repeat(["extracted", "foil", "left"], [45, 2, 3])
+    known = pickle.loads(pickle.dumps(type(spill)(**vars(spill) | {"turn": turn, "fate": fate})))
+    counts, edges = known.histogram(2, central=0.8)
+    assert list(counts) == [10, 30] and edges == pytest.approx([30, 150, 270])
+    assert known.ripple(2) == pytest.approx(0.5)
+    assert known.duty_factor(2) == pytest.approx(20**2 / np.mean([10**2, 30**2]))
+    assert known.counting_noise(2) == pytest.approx(20**-0.5)
+    assert known.foil_loss == pytest.approx(2 / 47)
+    beta = 2e9 / np.hypot(2e9, xt.PROTON_MASS_EV)
+    assert spill.revolution_time == pytest.approx(30 / (beta * 299792458))
+
+
+def test_the_plot_shows_the_extracted_particles(spill):
+    figure = spill.plot(spill, labels=["a", "b"], figure=Figure())
+    ramp, rate, _, phase_space = figure.axes[:4]
+    np.testing.assert_array_equal(ramp.lines[1].get_ydata(), FAST.values)
+    steps = rate.patches[0].get_data()
+    assert steps.values @ np.diff(steps.edges) == pytest.approx(100 * spill.extracted.mean())
+    dots = phase_space.collections[0].get_offsets()
+    np.testing.assert_allclose(dots[:, 0], 1e3 * spill.x[spill.extracted])
+
+
+def test_the_three_messages():
+    with pytest.raises(xm.PhysicsError, match="septum at x = -3 mm is inside the separatrix.*Move"):
+        run(position=-3e-3)
+    with pytest.raises(xm.PhysicsError, match="beam is larger than the stable area"):
+        run(nemitt_x=1e-4)
+    with pytest.warns(xm.PhysicsWarning, match="'unused' does not move the horizontal tune"):
+        run(ramp=Ramp("unused", [0, 1]))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"position": 0}, "one side of the axis"),
+        ({"thickness": -1}, "must not be negative"),
+        ({"at": "Septum"}, "Did you mean septum"),
+        ({"num_particles": 0}, "at least 1"),
+        ({"threads": 2, "context": xo.ContextCpu()}, "context or threads"),
+    ],
+)
+def test_bad_arguments(options, message):
+    with pytest.raises(ValueError, match=message):
+        run(**options)
