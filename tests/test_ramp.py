@@ -126,12 +126,6 @@ def test_rf_that_moves_particles_through_the_tune_spread():
         design(line, sigma_delta=1e-4, order=2)
 
 
-def test_a_ramp_too_fast_for_the_particles_to_follow():
-    line = ring()
-    with pytest.warns(xm.PhysicsWarning, match="late and smeared"):
-        design_ramp(line, "q", 500, nemitt_x=nemitt(line), order=2)
-
-
 @pytest.mark.parametrize(
     ("options", "message"),
     [

@@ -63,9 +63,9 @@ def test_pimms_spills_alike_on_the_full_and_the_reduced_ring(public_ring):
     line = public_ring("pimms")
     line.configure_bend_model(core="bend-kick-bend", num_multipole_kicks=1, integrator="uniform")
     line["qf1k1"] -= 3e-3
-    beam = {"nemitt_x": 1.5e-6, "sigma_delta": 0.0}
+    beam = {"nemitt_x": 1.5e-6, "sigma_delta": 1e-4}
     with pytest.warns(xm.PhysicsWarning, match="late and smeared"):
-        ramp = design_ramp(line, "qf1k1", 600, order=4, **beam)
+        ramp = design_ramp(line, "qf1k1", 800, order=4, **beam)
     options = {"position": -0.035, "at": "es_marker", "num_particles": 60, **beam}
     full, reduced = (run(line, ramp, reduced=flag, **options) for flag in (False, True))
     assert full.reduction_error == 0 < reduced.reduction_error < 0.01
