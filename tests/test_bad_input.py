@@ -166,9 +166,11 @@ def test_misused_maps():
 )
 def test_leaving_the_plane_warns(element, cause):
     with pytest.warns(xm.PhysicsWarning, match=f"Plane x is not invariant.*{cause}") as caught:
-        nt = xm.nonlinear_twiss(fodo_ring(e=element()), order=2)
+        m = xm.one_turn_map(fodo_ring(e=element()), order=5)
     assert len(caught) == 1 and caught[0].filename == __file__
-    assert "not invariant" in str(nt)
+    with pytest.warns(xm.PhysicsWarning, match="not invariant"):
+        assert "not invariant" in str(xm.nonlinear_twiss(m, order=2))
+    assert xm.nonlinear_twiss(fodo_ring(e=element()), order=2).warnings == ()  # the eigenmode
 
 
 def test_sextupoles_take_motion_out_of_the_vertical_plane():

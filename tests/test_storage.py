@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from rings import henon, thin_lens_ring
+from test_both_planes import coupled_ring
 
 import xmcmillan as xm
 
@@ -38,6 +39,31 @@ def test_round_trips_are_exact(tmp_path):
     np.testing.assert_array_equal(m.coefficients, nt.map.coefficients)
     assert (m.at, m.delta0, m.probed) == ("lens", 1e-3, ("arc",))
     assert sorted(path.name for path in tmp_path.iterdir()) == ["map.json", "nt.json"]
+
+
+def sample_4d():
+    return xm.nonlinear_twiss(coupled_ring(), order=2, plane="xy", at="lens")
+
+
+def test_both_planes_and_coupled_modes_round_trip(tmp_path):
+    def numbers(nt):
+        z = 1e-3, 0, 1e-3, 0
+        return [nt.tune_coefficients, nt.beta, nt.invariant(*z), nt.tune_at(*z), nt.map(*z)]
+
+    nt = sample_4d()
+    nt.to_json(tmp_path / "nt.json")
+    np.testing.assert_equal(
+        numbers(xm.NonlinearTwiss4D.from_json(tmp_path / "nt.json")), numbers(nt)
+    )
+    saved = xm.NonlinearTwiss4D.from_json(DATA / "nonlinear_twiss_4d_v1.json")
+    for old, new in zip(numbers(saved), numbers(nt), strict=True):
+        np.testing.assert_allclose(old, new, rtol=1e-6)
+
+    mode = xm.nonlinear_twiss(coupled_ring(qx=0.339), order=4)
+    mode.to_json(tmp_path / "mode.json")
+    np.testing.assert_equal(
+        everything(xm.NonlinearTwiss.from_json(tmp_path / "mode.json")), everything(mode)
+    )
 
 
 def test_nan_is_saved_as_standard_json(tmp_path):

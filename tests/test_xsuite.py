@@ -1,14 +1,16 @@
 """Pins what xmcmillan/_xsuite/ assumes of Xsuite's private names."""
 
+import madng_tpsa
 import numpy as np
 import pytest
 import xtrack as xt
 from rings import fodo_ring
 
-from xmcmillan._xsuite.lines import placed_elements
-from xmcmillan._xsuite.series import SeriesTracker, series_classes
-from xmcmillan.maps import series
+import xmcmillan as xm
+from xmcmillan._xsuite.lines import positions, unique_names
+from xmcmillan._xsuite.series import series_classes
 from xmcmillan.maps.polynomial import basis
+from xmcmillan.maps.ring import Ring
 
 
 def test_series_classes():
@@ -17,23 +19,36 @@ def test_series_classes():
     assert not {xt.DipoleEdge, xt.LineSegmentMap, xt.LimitRectEllipse} & classes
 
 
-def test_small_descriptor_and_record_equal_the_public_route():
+def test_direct_kernel_calls_equal_the_public_route():
     line, terms = fodo_ring(), basis(2, 3)
     line.slice_thick_elements([xt.Strategy(xt.Teapot(2))])
-    tracker = SeriesTracker(*placed_elements(line), {"p0c": 2e9, "delta": 1e-3})
-    coordinates, record = tracker.prepare(series.descriptor(terms), series.positions(terms))
-    for coordinate, p in zip(coordinates, terms.linear(np.eye(4, 2)), strict=True):
-        series.assign(coordinate, p, terms)
-    assert tracker.track(0, 40) is None
+    along = Ring(line, 1e-3).transport(terms.linear(np.eye(4, 2)), terms, keep=3)[1]
 
     public = xt.ParticlesTpsa(order=3, p0c=2e9, delta=1e-3)
     line.track(public, num_elements=39)
     expected = public.coefficient("px", np.pad(terms.exponents, ((0, 0), (0, 4))))
-    np.testing.assert_allclose(record[39, 1], expected, rtol=1e-12)
+    np.testing.assert_allclose(along[39, 1], expected, rtol=1e-12)
+
+
+def test_names_and_positions_are_those_of_a_table():
+    line = fodo_ring()
+    line.slice_thick_elements(
+        [xt.Strategy(None), xt.Strategy(xt.Teapot(2, mode="thick"), name="sx")]
+    )
+    table = line.get_table()
+    assert unique_names(line) == list(table.name)
+    np.testing.assert_allclose(positions(line), table.s, atol=1e-12)
 
 
 def test_a_missing_name_gives_a_clear_message(monkeypatch):
-    tracker = SeriesTracker([xt.Marker()], {}, {"p0c": 1e9})
+    xm.one_turn_map(fodo_ring())
     monkeypatch.delattr(xt.ParticlesTpsa, "_build_xobject")
     with pytest.raises(RuntimeError, match="Install the versions"):
-        tracker.prepare(series.descriptor(basis(2, 1)), [0])
+        xm.one_turn_map(fodo_ring())
+
+
+def test_a_knob_that_is_a_series_is_refused():
+    line = fodo_ring()
+    line["sx"].k2 = madng_tpsa.Descriptor(6, 2, num_params=1).param(1, 4.0)
+    with pytest.raises(xm.PhysicsError, match="disable_tpsa_elements"):
+        xm.one_turn_map(line)

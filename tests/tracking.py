@@ -67,3 +67,28 @@ def saddle_error(line, nt):
     np.testing.assert_allclose(image, true, atol=1e-11, rtol=0)
     ours, true = (amplitude(p.T, nt.beta, nt.alpha, nt.closed_orbit) for p in (found.saddles, true))
     return np.max(np.abs(ours - true) / np.abs(true))
+
+
+def track_modes(line, actions, turns, delta=0.0):
+    """From linear actions (2, n): the orbits (4, n, turns), and both modes' complex amplitudes."""
+    tw = line.twiss4d(delta0=delta)
+    modes, centre = (
+        tw.W_matrix[0, :4, :4],
+        np.array([tw[name][0] for name in ("x", "px", "y", "py")]),
+    )
+    x, px, y, py = centre[:, None] + modes[:, 0::2] @ np.sqrt(2 * np.asarray(actions))
+    particles = line.build_particles(x=x, px=px, y=y, py=py, delta=delta, mode="set")
+    line.tracker.track_flags.XS_FLAG_KILL_CAVITY_KICK = True
+    line.track(particles, num_turns=turns, turn_by_turn_monitor=True)
+    line.tracker.track_flags.XS_FLAG_KILL_CAVITY_KICK = False
+    record = line.record_last_track
+    orbit = np.array([record.x, record.px, record.y, record.py])
+    w = np.tensordot(np.linalg.inv(modes), orbit - centre[:, None, None], axes=1)
+    return orbit, w[0::2] - 1j * w[1::2]
+
+
+def tracked_matrix(line, action, turns=1000, delta=0.0):
+    """dQi/dJj from signed phases, by central differences about small equal actions."""
+    h = track_modes(line, action * np.array([[1.5, 0.5, 1, 1], [1, 1, 1.5, 0.5]]), turns, delta)[1]
+    tunes, actions = signed_tune(h), birkhoff_mean(np.abs(h) ** 2) / 2
+    return (tunes[:, ::2] - tunes[:, 1::2]) @ np.linalg.inv(actions[:, ::2] - actions[:, 1::2])

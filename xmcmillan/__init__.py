@@ -19,10 +19,15 @@ if TYPE_CHECKING:
     )
     from .elements.install import install_lens, swap_lens
     from .exact import McMillanMap
+    from .extraction.matching import ActionNonlinearTwiss
     from .maps.one_turn import one_turn_map
     from .maps.taylor import TaylorMap
+    from .scans.scan import ScanTable, scan
     from .twiss.analysis import nonlinear_twiss
+    from .twiss.both_planes import detuning
+    from .twiss.chromatic import chromatic_detuning
     from .twiss.result import NonlinearTwiss
+    from .twiss.result_4d import NonlinearTwiss4D
 
 __all__ = [
     "ActionNonlinearTwiss",
@@ -32,10 +37,14 @@ __all__ = [
     "McMillanOctupole",
     "McMillanSextupole",
     "NonlinearTwiss",
+    "NonlinearTwiss4D",
     "OneTurnMapExtractor",
     "PhysicsError",
     "PhysicsWarning",
+    "ScanTable",
     "TaylorMap",
+    "chromatic_detuning",
+    "detuning",
     "element_classes",
     "exact",
     "extraction",
@@ -43,10 +52,16 @@ __all__ = [
     "lattices",
     "nonlinear_twiss",
     "one_turn_map",
+    "scan",
     "swap_lens",
 ]
 
 _HOMES = {
+    "NonlinearTwiss4D": "twiss.result_4d",
+    "chromatic_detuning": "twiss.chromatic",
+    "detuning": "twiss.both_planes",
+    "scan": "scans.scan",
+    "ScanTable": "scans.scan",
     "ActionNonlinearTwiss": "extraction.matching",
     "exact": "exact",
     "extraction": "extraction",

@@ -51,7 +51,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--p0c", type=float, metavar="EV", help="reference momentum in eV (default: the file's)")
     add("--at", metavar="ELEMENT", help="observe at its entrance (default: the line's start)")
     add("--order", type=int, default=6, help="n of the invariant K(n) (default: %(default)s)")
-    add("--plane", choices=("x", "y"), default="x", help="(default: %(default)s)")
+    add("--plane", choices=("x", "y", "xy"), default="x", help="(default: %(default)s)")
     add("--delta0", type=float, default=0.0, help="relative momentum offset")
     add("--gauge", choices=("averaged", "mcmillan", "resonant"), default="averaged")
     add("--set", action="append", default=[], metavar="KNOB=VALUE", help="may be repeated")

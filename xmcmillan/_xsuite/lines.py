@@ -1,6 +1,7 @@
 """Reading a line's elements, and tracking particles through private copies of them."""
 
 import copy
+from collections import Counter
 from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Any
@@ -31,9 +32,41 @@ def placed_elements(line: xt.Line) -> tuple[list[Element], dict[str, Element]]:
         element = known[name]
         return element.resolve(known) if isinstance(element, xt.Replica) else element
 
-    elements = [resolve(name) for name in line.element_names]
-    parents = {e.parent_name: resolve(e.parent_name) for e in elements if hasattr(e, "_parent")}
-    return elements, parents
+    if line.mode == "compose":
+        line._full_elements_from_composer()
+    distinct = {name: resolve(name) for name in dict.fromkeys(line.element_names)}
+    slices = (e for e in distinct.values() if is_slice(e))
+    parents = {e.parent_name: resolve(e.parent_name) for e in slices}
+    return [distinct[name] for name in line.element_names], parents
+
+
+def is_slice(element: Element) -> bool:
+    return hasattr(type(element), "_parent")
+
+
+def unique_names(line: xt.Line) -> list[str]:
+    """The names of a twiss table's rows, without the cost of building one."""
+    total, seen = Counter(line.element_names), Counter[str]()
+    names = []
+    for name in map(str, line.element_names):
+        names.append(f"{name}::{seen[name]}" if total[name] > 1 else name)
+        seen[name] += 1
+    return [*names, "_end_point"]
+
+
+@private_names()
+def positions(line: xt.Line) -> np.ndarray:
+    """s [m] at every entrance, and at the end."""
+    known, thick, length = line._element_dict, xt.line._is_thick, xt.line._length
+    lengths = {
+        n: length(known[n], line) if thick(known[n], line) else 0.0 for n in set(line.element_names)
+    }
+    return np.cumsum([0.0, *(lengths[name] for name in line.element_names)])
+
+
+@private_names()
+def has_tracker(line: xt.Line) -> bool:
+    return line._has_valid_tracker()
 
 
 @private_names()
@@ -43,7 +76,7 @@ def radiation_is_on(line: xt.Line) -> bool:
 
 @private_names()
 def context_of(line: xt.Line) -> Any:
-    return line._context if line._has_valid_tracker() else own_context()
+    return line._context if has_tracker(line) else own_context()
 
 
 def reference_of(line: xt.Line, delta: float) -> dict[str, float]:
@@ -66,7 +99,7 @@ def private_line(
     """A line of copies with the RF off, so that the user's line and monitors stay untouched."""
     buffer = (context or own_context()).new_buffer()
     distinct = {f"copy {id(e)}": e for e in elements}
-    needed = {e.parent_name: parents[e.parent_name] for e in elements if hasattr(e, "_parent")}
+    needed = {e.parent_name: parents[e.parent_name] for e in elements if is_slice(e)}
     line = xt.Line(
         elements={name: _copy(e, buffer) for name, e in (distinct | needed).items()},
         element_names=[f"copy {id(e)}" for e in elements],
@@ -104,3 +137,10 @@ def blank_particles(reference: dict[str, float], count: int) -> xt.Particles:
     for i, seed in enumerate(seeds, start=1):
         getattr(particles, f"_rng_s{i}")[:] = seed
     return particles
+
+
+@private_names()
+def without_tracker(line: xt.Line) -> xt.Line:
+    """A copy to pickle. Pickling the line itself would empty its tracker's store of kernels."""
+    with xo.settings.override(print_mode="suppress"):
+        return line.copy(_context=xo.context_default)

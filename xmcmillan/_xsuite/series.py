@@ -1,15 +1,22 @@
-"""Power series through xtrack's kernels, with a descriptor of our own choosing."""
+"""Power series through xtrack's kernels, one element at a time.
 
-from collections.abc import Sequence
-from functools import cache
+The kernels are called directly, on the user's own elements, which they only read. That needs no
+tracker and no copy of the line, and allows a descriptor of our own choosing.
+"""
+
+from collections.abc import Callable
+from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
+import xobjects as xo
 import xtrack as xt
 
+from ..errors import PhysicsError
 from . import private_names
-from .lines import Element, own_context, private_line
+from .lines import Element, own_context
 
+_NO_RECORDS = np.zeros(64, np.int8)
 # The power-series kernel accepts these, but leaves out the RF classes' transverse kick without a
 # word, and can test the aperture on the orbit only.
 _NOT_SERIES = {
@@ -36,76 +43,96 @@ def tracks_series(element: Element) -> bool:
     return type(element) in series_classes() or getattr(element, "_tracks_series", False)
 
 
-class SeriesTracker:
-    """Tracks power series through the elements that take them, and records them at each entrance.
-
-    It steps over all other elements.
-    """
-
-    def __init__(
-        self, elements: Sequence[Element], parents: dict[str, Element], reference: dict[str, float]
-    ) -> None:
-        stock, marker = series_classes(), xt.Marker()
-        line = private_line([e if type(e) in stock else marker for e in elements], parents)
-        line.skip_end_turn_actions = True
-        self._tracker = line.tracker
-        # A small kernel for each of our classes compiles far faster than one for the whole line.
-        self._ours = {
-            i: e.copy(_context=own_context())
-            for i, e in enumerate(elements)
-            if type(e) not in stock and tracks_series(e)
-        }
-        self._particle = xt.ParticlesTpsa(order=1, _context=own_context(), **reference)
-        self._length = len(elements)
+class SeriesParticle:
+    """A particle whose coordinates are series. `ParticlesTpsa` itself insists on six variables."""
 
     @private_names()
-    def prepare(self, descriptor: Any, positions: Sequence[int]) -> tuple[list[Any], np.ndarray]:
-        """Switch to a small descriptor: `ParticlesTpsa` itself insists on six variables.
-
-        Returns the series of x, px, y, py, which tracking overwrites in place, and the array
-        (element, coordinate, coefficient) that it fills with the coefficients at `positions`.
-        """
-        particle, slots = self._particle, 4 * len(positions)
+    def __init__(self, reference: dict[str, float], descriptor: Any) -> None:
+        self._particle = particle = _copy_of_template(tuple(reference.items()))
         particle.coords = [descriptor.constant(particle._ref(name)) for name in xt.tpsa.COORDS]
         particle._local_series = {
             name: descriptor.constant(series.const_part)
             for name, series in particle._local_series.items()
         }
-        particle._xobject = particle._build_xobject()
-        monitor = xt.MultiElementMonitor._XoStruct(
-            stop_at_turn=1,
-            part_id_end=1,
-            at_element_mapping=np.arange(self._length),
-            data=(1, 1, 7, self._length),
-            tpsa_addresses=(0, 0, 0),
-            monomial_indices=np.tile(positions, 4),
-            coord_indices=np.repeat(np.arange(4), len(positions)),
-            coefficients=(1, self._length, slots),
-            _context=own_context(),
-        )
-        # The tracker would build a new monitor, slowly, for every stretch of the ring.
-        holder = xt.MultiElementMonitor.__new__(xt.MultiElementMonitor)
-        holder.__dict__["_xobject"] = monitor
-        self._tracker._get_multi_element_monitor = lambda *args, **kwargs: holder
-        record = monitor.coefficients.to_nplike().reshape(self._length, 4, len(positions))
-        return particle.coords[:4], record
+        particle._xobject = struct = particle._build_xobject()
+        self.coordinates = particle.coords[:4]  # x, px, y, py; kernels overwrite them in place
+        self.address = _address(struct)
+        offset = struct._offset + type(struct).state.offset
+        self.state = memoryview(struct._buffer.buffer[offset : offset + 8]).cast("B").cast("q")
 
-    @private_names()
-    def track(self, start: int, stop: int) -> int | None:
-        """Track from zeta = 0 and the reference delta. Returns where the series broke, if so."""
-        particle = self._particle
-        for name in ("zeta", "delta"):
-            getattr(particle, name).clear()
-            getattr(particle, name).set_const_part(particle._ref(name))
-        for end in sorted({stop, *(i + 1 for i in self._ours if start <= i < stop)}):
-            try:
-                self._tracker._track(particle, ele_start=start, num_elements=end - start)
-                if end - 1 in self._ours:
-                    particle._xobject.at_element = end - 1
-                    self._ours[end - 1].track(particle)
-            except RuntimeError:
-                if particle._xobject.state > 0:
-                    raise
-                return int(particle._xobject.at_element)
-            start = end
-        return None
+
+@lru_cache(maxsize=16)
+def _template(reference: tuple[tuple[str, float], ...]) -> xt.ParticlesTpsa:
+    return xt.ParticlesTpsa(order=1, _context=own_context(), **dict(reference))
+
+
+def _copy_of_template(reference: tuple[tuple[str, float], ...]) -> xt.ParticlesTpsa:
+    particle = object.__new__(xt.ParticlesTpsa)
+    particle.__dict__.update(_template(reference).__dict__)
+    return particle
+
+
+def _address(struct: Any) -> int:
+    return struct._buffer.buffer.ctypes.data + struct._offset
+
+
+@cache
+def _kernel(cls: Any) -> Any:
+    bare = object.__new__(cls)
+    bare.__dict__["_xobject"] = xt.Marker(_context=own_context())._xobject  # only for its context
+    bare.compile_tpsa_kernels()
+    return own_context().kernels[cls._track_kernel_name_tpsa]
+
+
+class SeriesElement:
+    """An element as the series kernel sees it."""
+
+    __slots__ = ("_element", "_parent", "_pointer")
+
+    def __init__(self, element: Element, parent: Element, linked: bool) -> None:
+        """`linked` says that a slice already points at its parent, as it does in a tracker."""
+        whole = parent or element
+        if getattr(whole, "_tpsa_descriptor", None) is not None:
+            raise PhysicsError(
+                "A knob of the line is a power series. Set it to a number, and call "
+                "line.disable_tpsa_elements()."
+            )
+        on_cpu = isinstance(whole._xobject._buffer.context, xo.ContextCpu)
+        if isinstance(whole, xt.Cavity) or not on_cpu or (parent is not None and not linked):
+            buffer = own_context().new_buffer(4096)
+            whole = whole.copy(_buffer=buffer)
+            if isinstance(whole, xt.Cavity):  # these kernels have no flag to switch the RF off
+                whole.voltage = whole.harmonic = 0
+            if parent is None:
+                element = whole
+            else:
+                element, parent = element.copy(_buffer=buffer), whole
+                element._parent = parent
+        self._element, self._parent, self._pointer = element, parent, None
+
+    def caller(
+        self, particle: SeriesParticle, shared: dict[type, Any]
+    ) -> tuple[Callable[..., None], tuple[Any, ...]]:
+        """The kernel, and the arguments with which it takes this particle across."""
+        cls: Any = type(self._element)
+        if cls not in shared:
+            kernel = _kernel(cls)
+            cast, name = kernel.ffi_interface.cast, kernel.description.args[0].atype._c_type
+            rest = (
+                cast("TpsaParticleData", particle.address),
+                0,
+                cast("int8_t*", _NO_RECORDS.ctypes.data),
+            )
+            shared[cls] = kernel.function, cast, kernel.ffi_interface.typeof(name), rest
+        function, cast, struct, rest = shared[cls]
+        if self._pointer is None:
+            self._pointer = cast(struct, _address(self._element._xobject))
+        return function, (self._pointer, *rest)
+
+    def content(self) -> tuple[Any, ...]:
+        """Everything that decides its map, so that equal contents are one and the same map."""
+        element, struct = self._element, (self._parent or self._element)._xobject
+        stored = struct._buffer.buffer[struct._offset : struct._offset + struct._size].tobytes()
+        if self._parent is None:
+            return type(element), stored
+        return type(element), stored, element.weight, element.slice_offset

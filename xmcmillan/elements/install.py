@@ -106,7 +106,7 @@ def _optics(line: xt.Line, name: str) -> tuple[dict[str, float], tuple[float, fl
     for doubt in horizontal._doubts:
         warn(doubt)
     optics = courant_snyder(horizontal.matrix)
-    tune = horizontal._integer_tune + optics.tune
+    tune = horizontal._integer_tunes[0] + optics.tune
     return {"beta": optics.beta, "tune": tune}, (
         horizontal.closed_orbit[0],
         vertical.closed_orbit[0],

@@ -3,8 +3,8 @@
 import numpy as np
 
 from ..errors import PhysicsError, listing
+from .lattice import Lattice
 from .linear import symplectic_form
-from .ring import Lattice
 
 
 def linear_optics(ring: Lattice) -> tuple[np.ndarray, np.ndarray]:
@@ -29,6 +29,11 @@ def _close(ring: Lattice) -> np.ndarray:
             break
         # Least squares, since a plane that the model leaves out has the identity for its matrix.
         step = np.linalg.lstsq(np.eye(4) - matrix, image - point, rcond=1e-13)[0]
+        uncoupled = not (matrix[:2, 2:].any() or matrix[2:, :2].any())
+        if uncoupled and max(np.abs(step).max(), _miss(along)) < 1e-8:
+            # So short a step is linear to rounding, which saves a pass.
+            along[:, :, 0] += along[:, :, 1:] @ step
+            break
         better = _line_search(ring, point, step, _miss(along))
         if better is None:
             break
@@ -69,6 +74,12 @@ def _check_stable(ring: Lattice, matrix: np.ndarray) -> None:
             f"The ring is not symplectic: one turn changes phase-space area by "
             f"{np.abs(areas - 1).max():.2g}, as radiation damping, cooling or acceleration do. "
             f"Switch that off; look at {suspects}."
+        )
+    if growth > 1 + 1e-5 and abs(values[worst].imag) > 1e-6:
+        raise PhysicsError(
+            f"The linear optics is unstable on the sum resonance qx + qy = integer: coupled "
+            f"oscillations grow by a factor {growth:.6g} per turn. Move a tune, or correct the "
+            "coupling."
         )
     if growth > 1 + 1e-5:
         plane = "xy"[int(np.argmax(np.abs(vectors[:, worst]))) // 2]

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..errors import PhysicsError, check_choice, check_order
-from .linear import frame_of
-from .one_turn import PLANES, relative_size, warn_of_doubts
+from .linear import PLANES, frame_of
+from .one_turn import relative_size, warn_of_doubts
 from .polynomial import Basis, basis
 from .taylor import MAX_ORDER, Frame, TaylorMap, seed
 

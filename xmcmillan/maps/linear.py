@@ -1,11 +1,13 @@
-"""Courant-Snyder optics of a 2 x 2 matrix."""
+"""Courant-Snyder optics of a 2 x 2 matrix, and the normal modes of a 4 x 4 one."""
 
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from ..errors import PhysicsError
 
+PLANES = {"x": slice(0, 2), "y": slice(2, 4)}
 RESONANCE_WIDTH = 1e-6  # tunes this close to a resonance are on it: matching stops about here
 
 
@@ -56,3 +58,38 @@ def frame_of(matrix: np.ndarray) -> np.ndarray:
 
 def symplectic_form(num_vars: int) -> np.ndarray:
     return np.kron(np.eye(num_vars // 2), [[0.0, 1.0], [-1.0, 0.0]])
+
+
+def normal_modes(matrix: np.ndarray) -> np.ndarray:
+    """W with z = W @ (u1, v1, u2, v2), in which a stable 4 x 4 matrix rotates each pair.
+
+    The modes are labelled as `line.twiss` labels them: the second has more of y in its unit
+    eigenvector.
+    """
+    if not (matrix[:2, 2:].any() or matrix[2:, :2].any()):  # exact even for equal tunes
+        return block_diag(*(courant_snyder(matrix[p, p]).frame for p in PLANES.values()))
+    values, vectors = np.linalg.eig(matrix)
+    areas = np.einsum("im,ij,jm->m", vectors.real, symplectic_form(4), vectors.imag)
+    forward = np.argsort(areas)[2:]
+    if np.abs(values.imag).min() < 2 * np.pi * RESONANCE_WIDTH or not (areas[forward] > 0).all():
+        raise PhysicsError(
+            "A tune is on an integer or half-integer resonance, or the ring is not stable, so it "
+            "has no normal modes. Move the tunes."
+        )
+    forward = forward[np.argsort(np.abs(vectors[2, forward]))]
+    modes = vectors[:, forward] / np.sqrt(areas[forward])
+    return rephased(np.stack([modes.real, modes.imag], axis=-1).reshape(4, 4))
+
+
+def rephased(modes: np.ndarray) -> np.ndarray:
+    """The same modes, with each phase counted from its own plane's largest displacement."""
+    vectors = modes[:, 0::2] + 1j * modes[:, 1::2]
+    vectors = vectors * np.exp(-1j * np.angle(np.diag(vectors[0::2])))
+    return np.stack([vectors.real, vectors.imag], axis=-1).reshape(modes.shape)
+
+
+def rotation_tunes(rotation: np.ndarray) -> np.ndarray:
+    """The tune of each plane, in (0, 1), from a matrix in normalised coordinates."""
+    cosine = np.diag(rotation)[0::2] + np.diag(rotation)[1::2]
+    sine = np.diag(rotation, 1)[0::2] - np.diag(rotation, -1)[0::2]
+    return np.arctan2(sine, cosine) / (2 * np.pi) % 1

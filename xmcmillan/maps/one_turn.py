@@ -5,16 +5,21 @@ from dataclasses import dataclass, replace
 import numpy as np
 import xtrack as xt
 
+from .._xsuite.lines import positions
 from ..errors import PhysicsError, check_choice, check_order, listing, warn
 from .closed_orbit import linear_optics
-from .linear import frame_of
+from .eigenmode import area_density, invariant_surface
+from .linear import PLANES, frame_of, normal_modes, rephased
 from .polynomial import Basis, basis
 from .probing import EPS
 from .ring import Ring
-from .taylor import MAX_ORDER, Frame, TaylorMap, seed
+from .taylor import MAX_ORDER, MAX_ORDER_4D, Frame, TaylorMap, seed
 from .whole_turn import WholeTurn
 
-PLANES = {"x": slice(0, 2), "y": slice(2, 4)}
+_OUT_OF_PLANE = (
+    "This map ignores that motion. Use plane='xy', or give the line to nonlinear_twiss with "
+    "method='auto', which follows the eigenmode."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,12 +46,12 @@ def one_turn_map(
     line
         A ring with a reference particle. It is left exactly as it was.
     order
-        Highest degree kept, from 1 to 24.
+        Highest degree kept, from 1 to 24; to 9 for both planes.
     at
         The element at whose entrance the turn starts, named as in a twiss table (``qf::1`` for
         a repeat). None is the start of the line.
     plane
-        "x" or "y". The other plane starts on the closed orbit.
+        "x" or "y", with the other plane starting on the closed orbit; or "xy" for both.
     delta0
         Relative momentum offset.
     method
@@ -64,55 +69,79 @@ def one_turn_map(
     PhysicsWarning
         If motion leaves the plane, or the map is not symplectic or was poorly probed.
     """
-    check_order(order, 1, MAX_ORDER)
+    check_order(order, 1, MAX_ORDER_4D if plane == "xy" else MAX_ORDER)
     one_turn = expand_line(line, order, at, plane, delta0, method)[0]
     warn_of_doubts(one_turn, order)
     return one_turn
 
 
 def expand_line(
-    line: xt.Line, order: int, at: str | None, plane: str, delta0: float, method: str
+    line: xt.Line,
+    order: int,
+    at: str | None,
+    plane: str,
+    delta0: float,
+    method: str,
+    mode_order: int | None = None,
 ) -> tuple[TaylorMap, Transport | None]:
-    if not isinstance(line, xt.Line):
-        hint = " Choose one of its lines: env['name']." if isinstance(line, xt.Environment) else ""
-        raise TypeError(f"Expected an xtrack Line, not {type(line).__name__}.{hint}")
-    check_choice("plane", plane, tuple(PLANES))
+    """The map. With `mode_order`, that of the plane's eigenmode, and its transport that far."""
+    check_choice("plane", plane, (*PLANES, "xy"))
     check_choice("method", method, ("auto", "series", "probes"))
     ring = WholeTurn(line, delta0) if method == "probes" else Ring(line, delta0)
-    start, rows = ring.index(at), PLANES[plane]
+    start, rows = ring.index(at), PLANES.get(plane, slice(0, 4))
     orbit, matrices = linear_optics(ring)
-    probed = ring.probed
-    if probed and method == "series":
+    if ring.probed and method == "series":
         raise PhysicsError(
-            f"Power series cannot cross {listing(probed)}. Use method='auto', which probes them."
+            f"Power series cannot cross {listing(ring.probed)}. Use method='auto' to probe them."
         )
 
     matrix = matrices[start] @ matrices[-1] @ np.linalg.inv(matrices[start])
-    frame, terms = Frame(orbit[start, rows], frame_of(matrix[rows, rows])), basis(2, int(order))
-    first = seed(orbit[start], np.eye(4)[:, rows] @ frame.matrix, terms)
-    image, along = ring.transport(first, terms, start)
-    series = _normalise(image[rows], frame)
-    error = np.full(order + 1, 64 * EPS * len(probed))
-    if not ring.is_exact:
-        other = _normalise(ring.transport(first, terms, start, second_opinion=True)[0][rows], frame)
-        error += relative_size(other - series, terms, terms.radius(series, 1))
+    follow_mode = mode_order is not None and plane != "xy" and method != "probes"
+    coupled = np.abs([matrix[:2, 2:], matrix[2:, :2]]).max() > 1e-11
+    if plane == "xy" or (follow_mode and coupled):
+        # Twiss labels the modes at the start of the line, and carries them from there.
+        directions = rephased(matrices[start] @ normal_modes(matrices[-1]))[:, rows]
+    else:
+        directions = np.eye(4)[:, rows] @ frame_of(matrix[rows, rows])
+    frame, terms = (
+        Frame(orbit[start, rows], directions[rows]),
+        basis(directions.shape[1], int(order)),
+    )
+    first, keep = seed(orbit[start], directions, terms), mode_order or 0
+    image, along = ring.transport(first, terms, start, keep)
+    floor = 64 * EPS * len(ring.probed)
+    leak = None if plane == "xy" else _leak(first, image, rows, frame, terms, 1e-8 + 10 * floor)
+    density = None
+    if follow_mode and (leak or coupled):
+        first, leak = invariant_surface(ring, start, first, rows, matrix, keep), None
+        image, along = ring.transport(first, terms, start, keep)
+        density = area_density(first, terms)
 
+    series, error = _normalise(image[rows], frame), np.full(order + 1, floor)
+    if not ring.is_exact:
+        other = ring.transport(first, terms, start, second_opinion=True)[0]
+        gap = _normalise(other[rows], frame) - series
+        error += relative_size(gap, terms, terms.radius(series, 1))
     one_turn = TaylorMap(
         _frame=frame,
         _series=series,
+        _density=density,
         error=error,
         at=at,
         plane=plane,
         delta0=float(delta0),
-        method="probes" if method == "probes" else "series+probes" if probed else "series",
-        probed=probed,
-        _integer_tune=_integer_tune(matrices[:, rows, rows]),
+        method="probes" if method == "probes" else "series+probes" if ring.probed else "series",
+        probed=ring.probed,
+        _integer_tunes=_integer_tunes(
+            matrices[:, rows] @ np.linalg.solve(matrices[start], directions)
+        ),
     )
-    outside = _normalise(np.delete(image, rows, axis=0), frame)
-    doubts = ring.doubts(orbit)
-    doubts.append(_leak(one_turn, outside) or _not_symplectic(one_turn))
+    leak = leak and f"Plane {plane} is not invariant: {leak}. {_OUT_OF_PLANE}"
+    doubts = [*ring.doubts(orbit), leak or _not_symplectic(one_turn)]
     one_turn = replace(one_turn, _doubts=tuple(filter(None, doubts)))
-    return one_turn, None if along is None else Transport(ring.names, ring.s, along[:, rows].copy())
+    if along is None or not follow_mode:
+        return one_turn, None
+    return one_turn, Transport(ring.names, positions(line), along[:, rows].copy())
 
 
 def warn_of_doubts(one_turn: TaylorMap, order: int) -> tuple[str, ...]:
@@ -143,26 +172,29 @@ def relative_size(p: np.ndarray, terms: Basis, radius: float) -> np.ndarray:
     return terms.largest_by_degree(p) * radius ** (np.arange(terms.degree + 1) - 1.0)
 
 
-def _integer_tune(matrices: np.ndarray) -> int:
-    """Whole turns of betatron phase, summed element by element as twiss sums them."""
-    cosine, sine = (matrices[:, 0] @ frame_of(matrices[-1])).T
-    return max(int(np.unwrap(np.arctan2(sine, cosine))[-1] // (2 * np.pi)), 0)
+def _integer_tunes(modes: np.ndarray) -> tuple[int, ...]:
+    """Whole turns of each mode's phase along the ring, summed as twiss sums them."""
+    planes = np.arange(0, modes.shape[1], 2)
+    phase = np.unwrap(np.arctan2(modes[:, planes, planes + 1], modes[:, planes, planes]), axis=0)
+    return tuple(max(int(advance // (2 * np.pi)), 0) for advance in phase[-1] - phase[0])
 
 
-def _leak(one_turn: TaylorMap, outside: np.ndarray) -> str | None:
-    terms = one_turn._basis
-    leak = relative_size(outside, terms, terms.radius(np.vstack([one_turn._series, outside]), 1))
-    real = np.flatnonzero(leak > 1e-8 + 10 * one_turn.error)
+def _leak(
+    first: np.ndarray, image: np.ndarray, rows: slice, frame: Frame, terms: Basis, floor: float
+) -> str | None:
+    """What takes motion out of the plane that `first` spans, if anything does."""
+    inside = _normalise(image[rows], frame)
+    expected = np.delete(first, rows, axis=0)[:, 1:3] @ inside
+    outside = _normalise(np.delete(image, rows, axis=0) - expected, frame)
+    leak = relative_size(outside, terms, terms.radius(np.vstack([inside, outside]), 1))
+    real = np.flatnonzero(leak > floor)
     if not len(real):
         return None
     if real[0] == 1:
         cause = "linear coupling, from skew fields, solenoids or a vertical orbit in sextupoles"
     else:
         cause = f"nonlinear coupling of order {real[0]}, from multipoles or a vertical orbit"
-    return (
-        f"Plane {one_turn.plane} is not invariant: {cause}, takes motion out of it (relative "
-        f"size {leak[real[0]]:.1e}). The result ignores that motion; check it by tracking."
-    )
+    return f"{cause}, takes motion out of it (relative size {leak[real[0]]:.1e})"
 
 
 def _not_symplectic(one_turn: TaylorMap) -> str | None:

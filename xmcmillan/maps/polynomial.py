@@ -134,6 +134,7 @@ class Basis:
     def evaluate(self, p: np.ndarray, points: np.ndarray) -> np.ndarray:
         """Polynomials (..., size) at points (num_vars, ...): the leading axes of p come first."""
         flat = points.reshape(self.num_vars, -1)
+        p = np.ascontiguousarray(p)  # BLAS rounds by layout, and a saved result must not differ
         step = max(2**20 // self.size, 1)  # bounds the memory for large beams
         starts = range(0, max(flat.shape[1], 1), step)
         with np.errstate(over="ignore", invalid="ignore"):  # far points give inf or NaN

@@ -1,74 +1,20 @@
-"""A snapshot of a line that carries power series around it, across any element."""
+"""Carries power series around a line, across any element."""
 
-from abc import ABC, abstractmethod
+from typing import Any
 
 import numpy as np
 import xtrack as xt
 
-from .._xsuite import lines
-from .._xsuite.series import SeriesTracker, tracks_series
-from ..errors import PhysicsError, listing, suggestion
+from .._xsuite import lines, private_names
+from .._xsuite.series import SeriesElement, SeriesParticle, tracks_series
+from .._xsuite.tpsa import LOCK, ffi, lib
+from ..errors import PhysicsError
 from . import series as tpsa
+from .known_maps import Composer, worth_knowing
+from .lattice import Lattice
 from .polynomial import Basis, basis
-from .preconditions import check_line
 from .probing import LocalMap, ProbedElement, Probes
 from .taylor import seed
-
-
-class Lattice(ABC):
-    """The line's elements as they are now, at one momentum, and a way to cross them."""
-
-    def __init__(self, line: xt.Line, delta0: float) -> None:
-        if not (np.isfinite(delta0) and delta0 > -1):
-            raise ValueError(f"delta0 must be a finite number above -1, not {delta0!r}.")
-        self.names, self.s = _positions(line)
-        self.elements, self.parents = lines.placed_elements(line)
-        check_line(line, self.names, self.elements)
-        self.size, self.reference = len(self.elements), lines.reference_of(line, delta0)
-
-    def index(self, at: str | None) -> int:
-        """The position of an element named as in a twiss table."""
-        if at is None:
-            return 0
-        if not isinstance(at, str):
-            raise TypeError(f"at must be the name of an element or None, not {at!r}.")
-        if at in self.names:
-            return self.names.index(at) % self.size
-        repeats = [name for name in self.names if name.startswith(f"{at}::")]
-        if repeats:
-            raise ValueError(f"at={at!r} is ambiguous. Choose one of {listing(repeats)}.")
-        raise ValueError(f"at={at!r} is not in the line. {suggestion(at, self.names)}")
-
-    @abstractmethod
-    def first_order(self, point: np.ndarray) -> np.ndarray:
-        """The trajectory from `point` at the start, beside its matrices: (size + 1, 4, 1 + 4)."""
-
-    @abstractmethod
-    def confirm(self, orbit: np.ndarray) -> bool:
-        """Check on the closed orbit what was assumed to find it; False to have it found again."""
-
-    @abstractmethod
-    def transport(
-        self, series: np.ndarray, terms: Basis, start: int = 0, second_opinion: bool = False
-    ) -> tuple[np.ndarray, np.ndarray | None]:
-        """Carry the series of (x, px, y, py) once around, from the entrance of element `start`.
-
-        Returns them after the turn and, if known, at each entrance and the line's end, shape
-        (size + 1, 4, terms.size). `second_opinion` repeats the last call with other probes.
-        """
-
-    @property
-    @abstractmethod
-    def probed(self) -> tuple[str, ...]:
-        """What is known only through particles."""
-
-    @property
-    @abstractmethod
-    def is_exact(self) -> bool:
-        """Whether the last transport was exact to rounding."""
-
-    def doubts(self, orbit: np.ndarray) -> list[str | None]:
-        return []
 
 
 class Ring(Lattice):
@@ -76,12 +22,20 @@ class Ring(Lattice):
 
     def __init__(self, line: xt.Line, delta0: float) -> None:
         super().__init__(line, delta0)
-        self._tracker = SeriesTracker(self.elements, self.parents, self.reference)
-        foreign = {
-            i: e
-            for i, e in enumerate(self.elements)
-            if not (tracks_series(e) or getattr(e, "_is_passive", False))
-        }
+        linked = lines.has_tracker(line)
+        self._series: dict[int, SeriesElement] = {}  # by the element's id
+        strangers = set()
+        with private_names():
+            for key, e in {id(e): e for e in self.elements}.items():
+                if type(e) is xt.Marker or getattr(e, "_is_passive", False):
+                    continue
+                if tracks_series(e):
+                    parent = self.parents[e.parent_name] if lines.is_slice(e) else None
+                    self._series[key] = SeriesElement(e, parent, linked)
+                else:
+                    strangers.add(key)
+            self._content = worth_knowing(self.elements, self._series)
+        foreign = {i: e for i, e in enumerate(self.elements) if id(e) in strangers}
         tracks = lines.particle_trackers(list(foreign.values()), self.parents)
         probes = Probes(self.reference)
         self.foreign = {
@@ -115,44 +69,62 @@ class Ring(Lattice):
         return [self.foreign[i].doubt(orbit[i]) for i in sorted(self.active)]
 
     def transport(
-        self, series: np.ndarray, terms: Basis, start: int = 0, second_opinion: bool = False
+        self,
+        series: np.ndarray,
+        terms: Basis,
+        start: int = 0,
+        keep: int = 1,
+        second_opinion: bool = False,
     ) -> tuple[np.ndarray, np.ndarray]:
-        coordinates, record = self._tracker.prepare(tpsa.descriptor(terms), tpsa.positions(terms))
-        along = np.empty((self.size + 1, *series.shape))
+        with LOCK, private_names():
+            particle = SeriesParticle(self.reference, tpsa.descriptor(terms))
+            tpsa.write(particle, series, terms)
+            along = self._go_around(particle, terms, start, terms.count(keep), second_opinion)
+            image = tpsa.read(particle, terms)
+        if not np.isfinite(image).all():
+            route = np.roll(np.arange(self.size), -start)
+            finite = np.isfinite(along[route]).all(axis=(1, 2))
+            raise self._breakdown(route[int(np.argmin(finite)) - 1])
+        return image, along[:, :, tpsa.positions(terms)[: along.shape[2]]]
 
-        def cross(series: np.ndarray, first: int, stop: int) -> np.ndarray:
-            if first == stop:
-                return series
-            for coordinate, p in zip(coordinates, series, strict=True):
-                tpsa.assign(coordinate, p, terms)
-            broken = self._tracker.track(first, stop)
-            along[first:stop] = record[first:stop]
-            series = np.array([tpsa.to_vector(coordinate, terms) for coordinate in coordinates])
-            if broken is not None or not np.isfinite(series).all():
-                raise self._breakdown(along, first, stop - 1 if broken is None else broken)
-            return series
+    def _go_around(
+        self, particle: SeriesParticle, terms: Basis, start: int, kept: int, second_opinion: bool
+    ) -> np.ndarray:
+        """The hot loop. Returns the first `kept` coefficients at each place, in library order."""
+        along = np.zeros((self.size + 1, 4, kept))
+        record, get = ffi.from_buffer("double[]", along), lib.mad_tpsa_getv
+        x, px, y, py = (coordinate.ptr for coordinate in particle.coordinates)
+        shared: dict[type, Any] = {}
+        composer, state = Composer(particle, self.reference, terms), particle.state
+        keys = [*map(id, self.elements), 0]
 
-        for first, stop in ((start, self.size), (0, start)):
-            for i in sorted(i for i in self.active if first <= i < stop):
-                along[i] = series = cross(series, first, i)
+        for i in (*range(start, self.size + 1), *range(start)):
+            row = record + 4 * kept * i
+            get(x, 0, kept, row)
+            get(px, 0, kept, row + kept)
+            get(y, 0, kept, row + 2 * kept)
+            get(py, 0, kept, row + 3 * kept)
+            if (element := self._series.get(keys[i])) is not None:
+                content = self._content.get(keys[i])
+                orbit = row[0], row[kept], row[2 * kept], row[3 * kept]
+                if content is None or not composer.cross(element, content, orbit):
+                    kernel, arguments = element.caller(particle, shared)
+                    kernel(*arguments)
+                    if state[0] <= 0:
+                        raise self._breakdown(i)
+            elif i in self.active:
+                series = tpsa.read(particle, terms)
+                if not np.isfinite(series).all():
+                    continue  # the caller finds where that began
                 if not second_opinion:
                     self._local_maps[i] = self.foreign[i].expand(series, terms)
-                series, first = self._local_maps[i].apply(series, terms, second_opinion), i + 1
-            series = cross(series, first, stop)
-            if stop == self.size:
-                along[-1] = series
-        return series, along
+                tpsa.write(
+                    particle, self._local_maps[i].apply(series, terms, second_opinion), terms
+                )
+        return along
 
-    def _breakdown(self, along: np.ndarray, first: int, last: int) -> PhysicsError:
-        finite = np.isfinite(along[first : last + 1]).all(axis=(1, 2))
-        culprit = last if finite.all() else first + int(np.argmin(finite)) - 1
+    def _breakdown(self, culprit: int) -> PhysicsError:
         return PhysicsError(
             f"No closed orbit: tracking breaks down in element {self.names[culprit]!r}. Check it "
             "for NaN or infinite strengths, and the line for kicks that throw the orbit out."
         )
-
-
-def _positions(line: xt.Line) -> tuple[list[str], np.ndarray]:
-    """Names and s [m] of every entrance and of the end, as a twiss table has them."""
-    table = line.get_table()
-    return [str(name) for name in table.name], np.array(table.s, float)

@@ -6,8 +6,9 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from madng_tpsa import Descriptor, Tpsa, TpsaError, lib
+from madng_tpsa import Descriptor, Tpsa, TpsaError
 
+from .._xsuite.tpsa import LOCK, ffi, lib
 from ..errors import PhysicsError
 from .polynomial import Basis
 
@@ -19,17 +20,16 @@ def descriptor(basis: Basis) -> Descriptor:
 
 
 @cache
-def positions(basis: Basis) -> list[int]:
-    """Where the series library keeps each monomial of the basis."""
-    return [descriptor(basis).monomial_index(exponents) for exponents in basis.exponents]
+def positions(basis: Basis) -> np.ndarray:
+    """Where the series library keeps each monomial of the basis. It too runs by degree."""
+    return np.array([descriptor(basis).monomial_index(exponents) for exponents in basis.exponents])
 
 
 def assign(series: Tpsa, p: np.ndarray, basis: Basis) -> None:
     """Overwrite in place, because tracking kernels hold pointers to the series."""
-    series.clear()
-    for position, coefficient in zip(positions(basis), p.tolist(), strict=True):
-        if coefficient:
-            lib.mad_tpsa_seti(series.ptr, position, 0.0, coefficient)
+    values = np.empty(basis.size)
+    values[positions(basis)] = p
+    lib.mad_tpsa_setv(series.ptr, 0, basis.size, ffi.from_buffer("double[]", values))
 
 
 def to_series(p: np.ndarray, basis: Basis) -> Tpsa:
@@ -39,8 +39,18 @@ def to_series(p: np.ndarray, basis: Basis) -> Tpsa:
 
 
 def to_vector(series: Tpsa, basis: Basis) -> np.ndarray:
-    pointer = series.ptr
-    return np.array([lib.mad_tpsa_geti(pointer, position) for position in positions(basis)])
+    values = np.zeros(basis.size)
+    lib.mad_tpsa_getv(series.ptr, 0, basis.size, ffi.from_buffer("double[]", values))
+    return values[positions(basis)]
+
+
+def read(particle: Any, basis: Basis) -> np.ndarray:
+    return np.array([to_vector(coordinate, basis) for coordinate in particle.coordinates])
+
+
+def write(particle: Any, series: np.ndarray, basis: Basis) -> None:
+    for coordinate, p in zip(particle.coordinates, series, strict=True):
+        assign(coordinate, p, basis)
 
 
 def expand_function(
@@ -48,9 +58,10 @@ def expand_function(
 ) -> np.ndarray:
     """Call a Python function on power series, and return its outputs as coefficient vectors."""
     try:
-        outputs = list(function(*(_Guarded(to_series(p, basis)) for p in arguments)))
-        zero = descriptor(basis).zero()
-        result = np.array([to_vector(zero + _unwrap(output), basis) for output in outputs])
+        with LOCK:
+            outputs = list(function(*(_Guarded(to_series(p, basis)) for p in arguments)))
+            zero = descriptor(basis).zero()
+            result = np.array([to_vector(zero + _unwrap(output), basis) for output in outputs])
     except (TpsaError, ZeroDivisionError) as error:
         raise PhysicsError(
             f"The function has no Taylor series at {arguments[:, 0]} ({error}). "

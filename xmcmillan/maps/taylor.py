@@ -1,4 +1,4 @@
-"""The Taylor map of one plane about a fixed point."""
+"""The Taylor map of one or both transverse planes about a fixed point."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
@@ -14,7 +14,7 @@ from .linear import frame_of, symplectic_form
 from .polynomial import Basis, basis, basis_of
 from .series import expand_function
 
-MAX_ORDER = 24
+MAX_ORDER, MAX_ORDER_4D = 24, 9
 FORMAT_VERSION = 1
 
 
@@ -28,6 +28,9 @@ class Frame:
 
     origin: np.ndarray
     matrix: np.ndarray
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "matrix", np.ascontiguousarray(self.matrix))  # as when loaded
 
     def normalised(self, *coordinates: ArrayLike) -> np.ndarray:
         """Shape (num_vars, ...), from one array or number per coordinate."""
@@ -49,6 +52,8 @@ class Frame:
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class TaylorMap:
     """A map of one plane, as a polynomial about its closed orbit.
+
+    With ``plane="xy"`` it has the four coordinates (x, px, y, py) wherever two are named below.
 
     Get one from `one_turn_map`, `TaylorMap.from_function` or `TaylorMap.from_json`.
 
@@ -73,7 +78,9 @@ class TaylorMap:
     delta0: float = 0.0
     method: str = "function"
     probed: tuple[str, ...] = ()
-    _integer_tune: int = 0
+    _integer_tunes: tuple[int, ...] = (0, 0)
+    # For an eigenmode of a coupled ring: the symplectic area per du dv, a polynomial.
+    _density: np.ndarray | None = None
     _doubts: tuple[str, ...] = field(default=())  # the warnings that its expansion gave
 
     @classmethod
@@ -137,7 +144,12 @@ class TaylorMap:
             np.array([other @ terms.multiplier(p) for p in row])
             for row, other in zip(jacobian, turned, strict=True)
         )
-        return float(np.abs(defect - terms.resize(form[..., None])).max())
+        expected = terms.resize(form[..., None])
+        if self._density is not None:  # a mode's surface is curved, and keeps its own area
+            density = terms.resize(self._density)
+            moved = terms.compose(density, terms.resize(self._series)) * scale
+            defect, expected = defect @ terms.multiplier(moved), form[..., None] * density * scale
+        return float(np.abs(defect - expected).max())
 
     def __call__(self, *coordinates: ArrayLike) -> tuple[np.ndarray, ...]:
         """``m(x, px)`` gives (x, px) one turn later. Vectorised, in physical coordinates."""
@@ -164,7 +176,7 @@ class TaylorMap:
             error=self.error[: terms.degree + 1] + first.error[: terms.degree + 1],
             method=first.method if first.probed else self.method,
             probed=tuple(dict.fromkeys(first.probed + self.probed)),
-            _integer_tune=0,
+            _integer_tunes=(0, 0),
             _doubts=tuple(dict.fromkeys(first._doubts + self._doubts)),
         )
 
@@ -174,7 +186,7 @@ class TaylorMap:
         """The map that undoes this one, to the same order."""
         if np.linalg.matrix_rank(self._series[:, self._basis.block(1)]) < len(self._series):
             raise PhysicsError("The map has no inverse: its linear part is singular.")
-        return replace(self, _series=self._basis.inverse(self._series), _integer_tune=0)
+        return replace(self, _series=self._basis.inverse(self._series), _integer_tunes=(0, 0))
 
     def _series_in(self, frame: Frame) -> np.ndarray:
         return self._basis.conjugate(self._series, self._frame.inverse @ frame.matrix)
@@ -215,7 +227,8 @@ class TaylorMap:
             probed=self.probed,
             error=self.error,
             warnings=self._doubts,
-            integer_tune=self._integer_tune,
+            integer_tunes=self._integer_tunes,
+            density=self._density,
             closed_orbit=self._frame.origin,
             frame=self._frame.matrix,
             series=self._series,
@@ -235,7 +248,8 @@ class TaylorMap:
             delta0=doc["delta0"],
             method=doc["method"],
             probed=tuple(doc["probed"]),
-            _integer_tune=doc["integer_tune"],
+            _integer_tunes=tuple(doc["integer_tunes"]),
+            _density=doc["density"] and _storage.floats(doc["density"]),
             _doubts=tuple(doc["warnings"]),
         )
 

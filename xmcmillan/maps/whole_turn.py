@@ -6,9 +6,9 @@ import xtrack as xt
 
 from .._xsuite import lines
 from ..errors import PhysicsError
+from .lattice import Lattice
 from .polynomial import Basis
 from .probing import COORDINATES, LocalMap, ProbedElement, Probes
-from .ring import Lattice
 
 _STEP = 1e-6  # of the finite differences [m, rad]
 
@@ -56,7 +56,12 @@ class WholeTurn(Lattice):
         return self._local is not None and self._local.second_opinion is None
 
     def transport(
-        self, series: np.ndarray, terms: Basis, start: int = 0, second_opinion: bool = False
+        self,
+        series: np.ndarray,
+        terms: Basis,
+        start: int = 0,
+        keep: int = 1,
+        second_opinion: bool = False,
     ) -> tuple[np.ndarray, None]:
         if self._local is None or not second_opinion:
             self._local = self._turn_from(start).expand(series, terms)

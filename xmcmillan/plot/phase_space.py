@@ -7,7 +7,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from ..twiss.level_curves import direction
-from ..twiss.result import DOUBTFUL_DRIFT, NonlinearTwiss
+from ..twiss.map_result import DOUBTFUL_DRIFT
+from ..twiss.result import NonlinearTwiss
 
 CURVE, SEPARATRIX, TRACKED = "#2a6fb0", "#d1462f", "#555555"
 

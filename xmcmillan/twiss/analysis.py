@@ -1,6 +1,7 @@
 """From a line or a map to its nonlinear Twiss."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import xtrack as xt
@@ -8,8 +9,8 @@ import xtrack as xt
 from ..errors import PhysicsError, check_choice, check_order
 from ..maps.linear import courant_snyder
 from ..maps.one_turn import Transport, expand_line, warn_of_doubts
-from ..maps.polynomial import basis
 from ..maps.taylor import Frame, TaylorMap
+from .both_planes import analyse_both_planes
 from .invariant import GAUGES, Invariant, solve_invariants
 from .level_curves import LevelCurves
 from .normal_form import tune_shift_series
@@ -18,7 +19,7 @@ from .resonant import CLOSEST, off_resonance, resonant_invariant
 from .result import NonlinearTwiss
 from .separatrix import Separatrix, find_separatrix
 
-MAX_ORDER = 20
+MAX_ORDER, MAX_ORDER_4D = 20, 6
 RESONANT_WITHIN = 1e-3  # of a resonance, in tune; the two gauges agree closely there
 
 
@@ -30,7 +31,7 @@ def nonlinear_twiss(
     delta0: float = 0.0,
     gauge: str = "averaged",
     method: str = "auto",
-) -> NonlinearTwiss:
+) -> Any:
     """The approximate invariant K(order) of a ring, its tune against amplitude and separatrix.
 
     Parameters
@@ -39,8 +40,12 @@ def nonlinear_twiss(
         A ring, or a `TaylorMap` of at least order + 1. Give a map order + 3, as a line gets, for
         the best gauge and error estimates.
     order
-        From 0 to 20. K(order) has degree order + 2, and K(0) is the Courant-Snyder form.
-    at, plane, delta0, method
+        From 0 to 20; to 6 for both planes. K(order) has degree order + 2, and K(0) is the
+        Courant-Snyder form.
+    plane
+        "x" or "y" give a `NonlinearTwiss` of that eigenmode moving alone. "xy" gives a
+        `NonlinearTwiss4D`, with two invariants.
+    at, delta0, method
         As in `one_turn_map`. A map brings its own.
     gauge
         Any function of K is conserved too. "averaged" picks the one with the smallest
@@ -53,22 +58,29 @@ def nonlinear_twiss(
     PhysicsError
         As `one_turn_map`, and on a resonance of order up to order + 2 that the gauge cannot take.
     """
-    check_order(order, 0, MAX_ORDER)
-    check_choice("gauge", gauge, GAUGES)
+    both = (line.plane if isinstance(line, TaylorMap) else plane) == "xy"
+    check_order(order, 0, MAX_ORDER_4D if both else MAX_ORDER)
+    check_choice("gauge", gauge, GAUGES[:2] if both else GAUGES)
     transport: Transport | None = None
     if isinstance(line, TaylorMap):
         one_turn = line
         _check_map(one_turn, order, at=at, plane=plane, delta0=delta0)
     else:
-        # Low orders get a longer map than K needs, to judge K by.
-        one_turn, transport = expand_line(line, max(order + 3, 7), at, plane, delta0, method)
-    if transport is not None:
-        transport = replace(transport, series=basis(2, order + 1).resize(transport.series))
+        # Low orders get a longer map than K needs, to judge its separatrix by.
+        longer = order + 3 if both else max(order + 3, 7)
+        one_turn, transport = expand_line(line, longer, at, plane, delta0, method, order + 1)
+    doubts = warn_of_doubts(one_turn, max(order + 1, 3))
+    if both:
+        return analyse_both_planes(one_turn, int(order), gauge, doubts)
 
     optics = courant_snyder(one_turn.matrix)
-    tune = one_turn._integer_tune + optics.tune
-    doubts = warn_of_doubts(one_turn, max(order + 1, 3))
-    frame = Frame(one_turn.closed_orbit, optics.frame)
+    tune = one_turn._integer_tunes[0] + optics.tune
+    # An eigenmode's frame is normalised already, to the mode's whole area.
+    frame = (
+        one_turn._frame
+        if one_turn._density is not None
+        else Frame(one_turn.closed_orbit, optics.frame)
+    )
     series, period = one_turn._series_in(frame), nearest_resonance(tune, order)
     if period is not None and gauge != "mcmillan":
         series = off_resonance(series, int(order), optics.tune, period)
@@ -93,7 +105,7 @@ def _best_invariant(
     """K in the gauge asked for; for "averaged", the resonant one where that is better."""
 
     def analyse(gauge: str, k: np.ndarray) -> tuple[str, LevelCurves, Separatrix | None]:
-        curves = LevelCurves(k, one_turn._series)
+        curves = LevelCurves(k, one_turn)
         return gauge, curves, find_separatrix(curves, one_turn, tune)
 
     period = nearest_resonance(tune, order)
@@ -110,7 +122,9 @@ def _best_invariant(
         if gauge == "mcmillan" or ordinary[2] is not None or period is None or order < 2:
             return ordinary
     assert period is not None
-    resonant = analyse("resonant", resonant_invariant(one_turn._series, order, period))
+    resonant = analyse(
+        "resonant", resonant_invariant(one_turn._series, order, period, one_turn._density)
+    )
     return resonant if ordinary is None or resonant[2] is not None else ordinary
 
 
@@ -136,5 +150,7 @@ def _tune_coefficients(one_turn: TaylorMap, tune: float, order: int) -> np.ndarr
     finite = min((resonance - 3) // 2, (one_turn.order - 1) // 2, highest)
     coefficients = np.r_[tune, np.full(highest, np.nan)]
     if finite > 0:
-        coefficients[1 : finite + 1] = tune_shift_series(one_turn._series, finite)[0, 1:]
+        coefficients[1 : finite + 1] = tune_shift_series(
+            one_turn._series, finite, one_turn._density
+        )[0, 1:]
     return coefficients

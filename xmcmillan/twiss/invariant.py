@@ -11,14 +11,18 @@ from numpy.typing import ArrayLike
 
 from ..maps.polynomial import Basis, basis, basis_of
 from ..maps.taylor import Frame
-from .resonances import from_complex, harmonics
+from .resonances import divide, from_complex, harmonics
 
 GAUGES = ("averaged", "mcmillan", "resonant")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Invariant:
-    """A polynomial K [m rad] that one turn nearly conserves. Call it as ``K(x, px)``."""
+    """A polynomial K [m rad] that one turn nearly conserves. Call it as ``K(x, px)``.
+
+    For both planes it takes (x, px, y, py), and its values and coefficients have a first axis of
+    length 2, for the two modes.
+    """
 
     _frame: Frame
     _series: np.ndarray  # in the frame's coordinates
@@ -71,7 +75,9 @@ def _particular_solution(change: np.ndarray, terms: Basis) -> np.ndarray:
     winding = harmonics(terms).any(axis=1)
     for degree in range(3, terms.degree + 1):
         solved = np.flatnonzero(winding & (terms.degrees == degree))
-        k[:, solved] = -(k @ change[:, solved]) / change[solved, solved]
+        scale = np.abs(k @ change[:, terms.block(degree)]).max()
+        driving, divisor = k @ change[:, solved], change[solved, solved]
+        k[:, solved] = -divide(driving, divisor, harmonics(terms)[solved], scale)
     return k
 
 

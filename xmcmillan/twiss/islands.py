@@ -52,7 +52,7 @@ def find_islands(curves: LevelCurves, one_turn: TaylorMap, saddles: np.ndarray) 
     heights = curves.value(saddles)
     shore = np.repeat(np.maximum(heights, np.roll(heights, -1)), theta.shape[1])
     inner, outer = rays.across_ridge(shore)
-    areas = (outer**2 - inner**2).reshape(theta.shape).mean(axis=1) * arcs / 2
+    areas = (rays.sector(outer) - rays.sector(inner)).reshape(theta.shape).mean(axis=1) * arcs
     # The map preserves area, so the islands' spread is error. So is K's drift on the far shore.
     depth = curves.value(centres).min() - heights.max()
     far = outer * direction(rays.theta)

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.polynomial import polynomial
 
 from ..maps.polynomial import basis_of
+from ..maps.taylor import TaylorMap
 
 Step = Callable[[np.ndarray], np.ndarray]
 FEWEST_RAYS, MOST_RAYS = 256, 8192
@@ -28,17 +29,23 @@ def full_circle(count: int) -> np.ndarray:
     return np.arange(count) * (2 * np.pi / count)
 
 
+def _radial(p: np.ndarray, theta: np.ndarray) -> np.ndarray:
+    """The coefficients of r^0, r^1, ... along each direction, shape (degree + 1, rays)."""
+    terms = basis_of(p, 2)
+    by_degree = np.where(terms.degrees == np.arange(terms.degree + 1)[:, None], p, 0)
+    return by_degree @ terms.monomials(direction(theta))
+
+
 class Rays:
     """K as a polynomial in r along each of several directions."""
 
-    def __init__(self, k: np.ndarray, theta: np.ndarray, grid: np.ndarray) -> None:
-        terms = basis_of(k, 2)
-        by_degree = np.where(terms.degrees == np.arange(terms.degree + 1)[:, None], k, 0)
-        self.theta = theta
-        self._value = by_degree @ terms.monomials(direction(theta))
+    def __init__(
+        self, k: np.ndarray, density: np.ndarray, theta: np.ndarray, grid: np.ndarray
+    ) -> None:
+        self.theta, self._value, self._density = theta, _radial(k, theta), _radial(density, theta)
         self._slope = polynomial.polyder(self._value)
 
-        falling = polynomial.polyvander(grid, terms.degree - 1) @ self._slope <= 0
+        falling = polynomial.polyvander(grid, len(self._slope) - 1) @ self._slope <= 0
         self.has_ridge = falling.any(axis=0)
         first = np.where(self.has_ridge, falling.argmax(axis=0), len(grid) - 1)
         low, high = np.where(first > 0, grid[first - 1], 0), grid[first]
@@ -50,6 +57,15 @@ class Rays:
 
     def slope(self, r: np.ndarray) -> np.ndarray:
         return polynomial.polyval(r, self._slope, tensor=False)
+
+    def density(self, r: np.ndarray) -> np.ndarray:
+        """Symplectic area per du dv: 1, except on the curved surface of a coupled mode."""
+        return polynomial.polyval(r, self._density, tensor=False)
+
+    def sector(self, r: np.ndarray) -> np.ndarray:
+        """The area per unit angle out to r."""
+        integral = self._density / np.arange(2, len(self._density) + 2)[:, None]
+        return r**2 * polynomial.polyval(r, integral, tensor=False)
 
     def radius(self, level: np.ndarray | float) -> np.ndarray:
         """Where K reaches each level, shape (*level.shape, rays): Newton, kept inside a bracket."""
@@ -92,10 +108,11 @@ def _bisect(holds: Step, low: np.ndarray, high: np.ndarray, rounds: int = 32) ->
 class LevelCurves:
     """The family of closed curves, from the centre out to the first saddle of K."""
 
-    def __init__(self, k: np.ndarray, one_turn: np.ndarray) -> None:
+    def __init__(self, k: np.ndarray, one_turn: TaylorMap) -> None:
         self.k, self.terms = k, basis_of(k, 2)
         # Near a resonance K turns nonlinear long before the map does.
-        near, far = self.terms.radius(k, 2), basis_of(one_turn, 2).radius(one_turn, 1)
+        near, far = self.terms.radius(k, 2), one_turn._basis.radius(one_turn._series, 1)
+        self._density = np.ones(1) if one_turn._density is None else one_turn._density
         self._grid = np.exp(np.arange(np.log(0.02 * near), np.log(max(100 * near, far)), 0.02))
         self._gradient = self.terms.jacobian(k)
         self._hessian = self.terms.jacobian(self._gradient)
@@ -105,7 +122,7 @@ class LevelCurves:
         return self.terms.evaluate(self.k, w)
 
     def rays(self, theta: np.ndarray) -> Rays:
-        return Rays(self.k, theta, self._grid)
+        return Rays(self.k, self._density, theta, self._grid)
 
     def _circle(self, count: int) -> Rays:
         if count not in self._circles:
@@ -171,7 +188,7 @@ class LevelCurves:
         for first in range(0, len(levels), batch := 2**16 // count):
             part = slice(first, first + batch)
             r = rays.radius(levels[part])
-            result[0, part] = (r**2).mean(axis=1) / 2
+            result[0, part] = rays.sector(r).mean(axis=1)
             result[1, part], resolved = _danilov(rays, r, step, tune)
             if count < MOST_RAYS and not resolved.all():  # the flow lingers near a saddle
                 again = first + np.flatnonzero(~resolved)
@@ -185,7 +202,7 @@ def _danilov(rays: Rays, r: np.ndarray, step: Step, tune: float) -> tuple[np.nda
     Averaging that time around the curve cancels K's own error to first order.
     """
     count = len(rays.theta)
-    pace = r / rays.slope(r)  # dt/dtheta under Hamilton's equations
+    pace = r * rays.density(r) / rays.slope(r)  # dt/dtheta under Hamilton's equations
     pace /= pace.mean(axis=1, keepdims=True)  # now dpsi/dtheta, with psi the canonical angle
     spectrum = np.fft.rfft(pace, axis=1)
     resolved = np.abs(spectrum[:, count // 4 :]).max(axis=1) < 1e-9 * count

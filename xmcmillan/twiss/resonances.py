@@ -59,3 +59,36 @@ def nearest_resonance(tune: float, order: int) -> int | None:
             if abs(tune - p / k) <= min(rivals, default=1.0) + 1e-15:
                 return k
     return None
+
+
+def coupled_name(winding: np.ndarray, tunes: np.ndarray) -> str:
+    """A resonance of both tunes, such as "qx - 2 qy = -1"."""
+    m, n = winding if (winding[0], winding[1]) > (0, 0) else -winding
+    terms = [
+        f"{'+' if k > 0 else '-'} {abs(k) if abs(k) > 1 else ''} {q}"
+        for k, q in ((m, "qx"), (n, "qy"))
+        if k
+    ]
+    return (
+        " ".join(" ".join(terms).lstrip("+").split()) + f" = {round(m * tunes[0] + n * tunes[1])}"
+    )
+
+
+class OnResonance(PhysicsError):
+    """A driven term met a vanishing divisor. `winding` is its harmonic in each plane."""
+
+    def __init__(self, winding: np.ndarray) -> None:
+        super().__init__(f"The tunes are on the resonance {tuple(winding)}. Move a tune.")
+        self.winding = winding
+
+
+def divide(
+    driving: np.ndarray, divisor: np.ndarray, winding: np.ndarray, scale: float
+) -> np.ndarray:
+    """driving / divisor. A resonant term that is only rounding against `scale` is not driven."""
+    width = RESONANCE_WIDTH if winding.shape[-1] > 1 else 1e-14  # one plane is checked beforehand
+    resonant = np.broadcast_to(np.abs(divisor) < 2 * np.pi * width, driving.shape)
+    driven = resonant & (np.abs(driving) > 1e-9 * scale)
+    if driven.any():
+        raise OnResonance(np.broadcast_to(winding, (*driving.shape, winding.shape[-1]))[driven][0])
+    return np.where(resonant, 0, driving / np.where(resonant, 1, divisor))

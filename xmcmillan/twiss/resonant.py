@@ -31,7 +31,9 @@ def off_resonance(one_turn: np.ndarray, order: int, tune: float, k: int) -> np.n
     return turned(1 if quartic @ [3, 1, 3] >= 0 else -1)
 
 
-def resonant_invariant(one_turn: np.ndarray, order: int, k: int) -> np.ndarray:
+def resonant_invariant(
+    one_turn: np.ndarray, order: int, k: int, density: np.ndarray | None = None
+) -> np.ndarray:
     """K(order) of a one-plane map in normalised coordinates, read to degree order + 1."""
     terms, wide = basis(2, order + 1), basis(2, order + 2)
     turn = terms.substitution(terms.conjugate(terms.resize(one_turn), from_complex(2)))
@@ -42,6 +44,8 @@ def resonant_invariant(one_turn: np.ndarray, order: int, k: int) -> np.ndarray:
     # dh/dt = i dH/d(conj h), and Euler's theorem gives H from its gradient.
     h, h_conj = wide.linear(np.eye(2, dtype=complex))
     euler = wide.multiply(h_conj, field[0]) - wide.multiply(h, field[1])
+    if density is not None:
+        euler = wide.multiply(euler, wide.change_variables(wide.resize(density), from_complex(2)))
     hamiltonian = -1j * euler / np.maximum(wide.degrees, 1)
     hamiltonian[: wide.count(2)] = 0
     invariant = hamiltonian / advance + wide.multiply(h, h_conj)

@@ -9,24 +9,21 @@ from numpy.typing import ArrayLike
 
 from .. import _storage
 from ..errors import warn
-from ..maps.linear import courant_snyder
 from ..maps.one_turn import Transport
 from ..maps.taylor import TaylorMap
 from .invariant import Invariant
 from .islands import Islands
 from .level_curves import LevelCurves, direction, full_circle
+from .map_result import DOUBTFUL_DRIFT, MEANINGLESS_DRIFT, MapResult
 from .separatrix import Separatrix
-from .summary import summary
+from .summary import summary_rows
 from .table import invariant_table
 
 FORMAT_VERSION = 1
-# Saved for other readers of the file; ours derives them.
-_HEADLINES = ("order", "at", "plane", "delta0", "tune", "beta", "alpha", "closed_orbit")
-DOUBTFUL_DRIFT, MEANINGLESS_DRIFT = 0.05, 0.5  # relative changes of K along an orbit
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class NonlinearTwiss:
+class NonlinearTwiss(MapResult):
     """The nonlinear optics of one plane at one place.
 
     Attributes
@@ -45,30 +42,10 @@ class NonlinearTwiss:
         What was doubtful about the map.
     """
 
-    invariant: Invariant
     tune_coefficients: np.ndarray
     separatrix: Separatrix | None
-    gauge: str
-    map: TaylorMap
-    warnings: tuple[str, ...]
     _curves: LevelCurves
     _transport: Transport | None
-
-    @property
-    def order(self) -> int:
-        return self.invariant.order
-
-    @property
-    def at(self) -> str | None:
-        return self.map.at
-
-    @property
-    def plane(self) -> str:
-        return self.map.plane
-
-    @property
-    def delta0(self) -> float:
-        return self.map.delta0
 
     @property
     def tune(self) -> float:
@@ -88,16 +65,11 @@ class NonlinearTwiss:
     @property
     def beta(self) -> float:
         """The Courant-Snyder beta [m]."""
-        return courant_snyder(self.map.matrix).beta
+        return float(np.sum(self.map._frame.matrix[0] ** 2))
 
     @property
     def alpha(self) -> float:
-        return courant_snyder(self.map.matrix).alpha
-
-    @property
-    def closed_orbit(self) -> np.ndarray:
-        """(x [m], px), or (y, py) for the vertical plane."""
-        return self.map.closed_orbit
+        return float(-self.map._frame.matrix[0] @ self.map._frame.matrix[1])
 
     def tune_at(self, x: ArrayLike, px: ArrayLike) -> np.ndarray:
         """The tune on the level curve of K through each point.
@@ -176,11 +148,7 @@ class NonlinearTwiss:
         return plot_phase_space(self, tracked, ax)
 
     def __repr__(self) -> str:
-        return summary(self)
-
-    def to_json(self, path: _storage.PathLike) -> None:
-        """Save the result; `from_json` restores it exactly."""
-        _storage.write(path, self._to_document())
+        return self._summary(summary_rows(self))
 
     @classmethod
     def from_json(cls, path: _storage.PathLike) -> "NonlinearTwiss":
@@ -191,17 +159,13 @@ class NonlinearTwiss:
         return _storage.document(
             "NonlinearTwiss",
             FORMAT_VERSION,
-            **{name: getattr(self, name) for name in _HEADLINES},
+            **self._common_fields(),
             detuning=self.tune_coefficients[1],
-            gauge=self.gauge,
-            tune_coefficients=self.tune_coefficients,
-            warnings=self.warnings,
             separatrix=_public_fields(self.separatrix),
             invariant={
                 "coefficients": self.invariant.coefficients,
                 "series": self.invariant._series,
             },
-            map=self.map._to_document(),
             transport=_public_fields(self._transport) if along_ring else None,
         )
 
@@ -211,7 +175,7 @@ class NonlinearTwiss:
         one_turn = TaylorMap._from_document(doc["map"])
         k = _storage.floats(doc["invariant"]["series"])
         curves, separatrix, transport = (
-            LevelCurves(k, one_turn._series),
+            LevelCurves(k, one_turn),
             doc["separatrix"],
             doc["transport"],
         )

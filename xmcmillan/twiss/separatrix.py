@@ -73,8 +73,9 @@ def find_separatrix(curves: LevelCurves, one_turn: TaylorMap, tune: float) -> Se
     saddles = saddles[:, np.argsort(angle(saddles))]
 
     theta, weight = _nodes_between(angle(saddles))
-    r = curves.rays(theta).radius(curves.last_level)
-    curve, area = r * direction(theta), float(weight @ r**2 / 2)
+    rays = curves.rays(theta)
+    r = rays.radius(curves.last_level)
+    curve, area = r * direction(theta), float(weight @ rays.sector(r))
     level_error = _level_error(curves, one_turn, curve, period)
     if not level_error < LARGEST_ERROR:
         return None

@@ -1,28 +1,22 @@
 """A result as a few lines of text."""
 
 from math import isnan
-from textwrap import fill
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from .result import NonlinearTwiss
 
 
-def summary(nt: "NonlinearTwiss") -> str:
+def summary_rows(nt: "NonlinearTwiss") -> list[tuple[str, str]]:
     q, (position, momentum) = nt.plane, nt.closed_orbit
     detuning = nt.tune_coefficients[1]
-    rows = [
+    return [
         ("tune", f"{nt.tune:.6f}"),
         ("beta, alpha", f"{nt.beta:.6g} m, {nt.alpha:.6g}"),
         ("closed orbit", f"{q} = {1e3 * position:z.4f} mm, p{q} = {1e3 * momentum:z.4f} mrad"),
         ("detuning", "not defined" if isnan(detuning) else f"dQ/dJ = {detuning:z.6g} /m"),
         *_separatrix_rows(nt),
-        ("map", f"order {nt.map.order}, {nt.map._origin}"),
-        *(("warning", doubt) for doubt in nt.warnings),
     ]
-    head = f"Nonlinear Twiss K({nt.order}), {nt.gauge} gauge, {nt.map._place}"
-    lines = (fill(f"  {name:14}{text}", 100, subsequent_indent=" " * 16) for name, text in rows)
-    return "\n".join([head, *lines])
 
 
 def _separatrix_rows(nt: "NonlinearTwiss") -> list[tuple[str, str]]:

@@ -12,13 +12,14 @@ def invariant_table(k: np.ndarray, transport: Transport, plane: str) -> xt.Table
     terms = basis_of(k, 2)
     carried = np.array([_carry(k, terms.resize(series), terms) for series in transport.series])
     dense = terms.dense(carried)
+    position, momentum = transport.series[:, :, 1:3].swapaxes(0, 1)
     columns = {
         "name": np.array(transport.names),
         "s": transport.s.copy(),
         plane: transport.series[:, 0, 0].copy(),
         f"p{plane}": transport.series[:, 1, 0].copy(),
-        "beta": dense[:, 0, 2],
-        "alpha": dense[:, 1, 1] / 2,
+        "beta": np.sum(position**2, axis=1),
+        "alpha": -np.sum(position * momentum, axis=1),
     }
     columns |= {f"k_{i}_{j}": dense[:, i, j] for i, j in terms.exponents[terms.count(1) :]}
     return xt.Table(columns, sep_count="::::")  # as twiss does, so that 'qf::1' is a plain name

@@ -1,0 +1,21 @@
+"""The detuning matrix against MAD-X/PTC, with like models. PTC's coefficients are per 2J."""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+pytest.importorskip("cpymad", reason="needs the benchmarks extra")
+sys.path.insert(0, str(Path(__file__).parents[1] / "benchmarks"))
+import peers  # noqa: E402
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+@pytest.mark.parametrize("name", [name for name in peers.RINGS if name != "sls2"])
+def test_detuning_matrix(request, tmp_path, monkeypatch, name):
+    """SLS 2 takes PTC too long for a test; benchmarks/run_all.py compares it."""
+    if name != "delivery_ring":
+        request.getfixturevalue("shared")
+    monkeypatch.chdir(tmp_path)
+    np.testing.assert_allclose(*peers.against_ptc(name), rtol=1e-3)

@@ -1,0 +1,173 @@
+import json
+import multiprocessing
+import os
+import pickle
+from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from rings import thin_lens_ring
+
+import xmcmillan as xm
+from xmcmillan.scans import worker
+
+AXES = {"q": [0.336, 0.34, 0.5], "k": [2.0, 4.0]}
+
+
+def knobbed_ring():
+    line = thin_lens_ring(0.34, [0, 0, 0])
+    line["q"], line["k"] = 0.34, 3.0
+    line["arc"].qx, line["lens"].knl[2] = "q", "k"
+    return line
+
+
+def scan(axes=AXES, **options):
+    return xm.scan(knobbed_ring(), axes, **{"order": 4, "progress": False} | options)
+
+
+def columns(table):
+    return {name: list(table[name]) for name in table.keys()}  # noqa: SIM118
+
+
+@pytest.fixture(scope="module")
+def serial():
+    return scan()
+
+
+def test_rows_equal_single_calls_and_failures_keep_their_reason(serial):
+    direct = xm.nonlinear_twiss(thin_lens_ring(0.336, [0, 0, 4]), order=4)
+    assert (serial.q[1], serial.k[1]) == (0.336, 4)
+    assert (serial.area[1], serial.detuning[1]) == (direct.separatrix.area, direct.detuning)
+    assert ["1/2" in text for text in serial.failure] == [False] * 4 + [True] * 2
+    assert np.isnan(serial.area[4:]).all() and len(serial.to_pandas()) == 6
+
+
+def test_momenta_seeds_and_a_measure_of_ones_own(capsys):
+    def misalign(line, rng):
+        line["lens"].shift_x += rng.normal(scale=1e-3)
+
+    line = knobbed_ring()
+    before = line.to_dict()
+    table = xm.scan(
+        line, {"delta0": [0, 1e-3], "seed": [1, 2, 1]}, errors=misalign, measure=xm.detuning
+    )
+    assert table.det_xx[0] == table.det_xx[2] != table.det_xx[1]
+    np.testing.assert_equal(line.to_dict(), before)
+    assert "6/6" in capsys.readouterr().err
+
+
+def test_process_pool_and_threads_equal_serial(serial):
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        np.testing.assert_equal(columns(scan(executor=pool)), columns(serial))
+    with ThreadPoolExecutor(3) as pool:
+        np.testing.assert_equal(columns(scan(executor=pool)), columns(serial))
+
+
+def test_dask_cluster_equals_serial(serial):
+    distributed = pytest.importorskip("distributed", reason="needs the dask extra")
+    options = {
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "worker_dashboard_address": "127.0.0.1:0",
+    }
+    options["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    with (
+        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        np.testing.assert_equal(columns(scan(executor=client.get_executor())), columns(serial))
+
+
+class RemoteWorker(Executor):
+    """Runs each task at once, and counts the large ones. It may not see our files."""
+
+    def __init__(self, shares_files):
+        self.shares_files, self.lines_sent = shares_files, 0
+
+    def submit(self, function, token, source, point):
+        self.lines_sent += len(pickle.dumps((function, token, source, point))) > 2000
+        if isinstance(source, Path) and not self.shares_files:
+            source = source.with_name("elsewhere")
+        future = Future()
+        future.set_result(function(token, source, point))
+        return future
+
+
+@pytest.mark.parametrize("shares_files", [True, False])
+def test_the_line_goes_to_a_worker_once(serial, shares_files):
+    executor = RemoteWorker(shares_files)
+    np.testing.assert_equal(columns(scan(executor=executor)), columns(serial))
+    assert executor.lines_sent == (0 if shares_files else 1)
+    assert not worker._jobs
+
+
+def test_an_interrupted_scan_resumes(tmp_path):
+    def measure(line, calls=tmp_path / "calls"):
+        with calls.open("a") as file:
+            file.write(".")
+        if calls.stat().st_size == 4:
+            raise KeyboardInterrupt
+        return {"product": line["q"] * line["k"]}
+
+    def run(line):
+        return xm.scan(
+            line, AXES, measure=measure, checkpoint=tmp_path / "scan.jsonl", progress=False
+        )
+
+    with pytest.raises(KeyboardInterrupt):
+        run(knobbed_ring())
+    with (tmp_path / "scan.jsonl").open("a") as file:
+        file.write('{"point": {"q": 0.3')
+    used = knobbed_ring()
+    used.twiss4d()
+    for line in (used, knobbed_ring()):
+        table = run(line)
+        np.testing.assert_array_equal(table.product, table.q * table.k)
+        assert (tmp_path / "calls").stat().st_size == 7
+    used["lens"].knl[1] = 0.01
+    with pytest.raises(ValueError, match="another line"):
+        run(used)
+
+
+def test_the_saved_checkpoint_still_opens(tmp_path):
+    text = (Path(__file__).parent / "data/scan_checkpoint_v1.jsonl").read_text()
+    (tmp_path / "scan.jsonl").write_text(text)
+    table = scan(checkpoint=tmp_path / "scan.jsonl", executor=Executor())  # which can run nothing
+    assert table.area[0] == json.loads(text.splitlines()[1])["row"]["area"]
+
+
+def test_a_dead_worker_loses_only_its_points(tmp_path):
+    def measure(line):
+        return os._exit(1) if line["q"] == 0.5 else {"q2": line["q"] ** 2}
+
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        table = xm.scan(knobbed_ring(), AXES, measure=measure, executor=pool, progress=False)
+    assert ["Broken" in text for text in table.failure] == [False] * 4 + [True] * 2
+
+
+@pytest.mark.parametrize(
+    "options, message",
+    [
+        ({"axes": {"kk": [1]}}, "no knob 'kk'. Did you mean k"),
+        ({"axes": {"seed": [1]}}, "go together"),
+        ({"axes": {"k": []}}, "from 1 to"),
+        ({"axes": {"k": range(10**12)}}, "from 1 to"),
+        ({"oder": 3}, "oder"),
+    ],
+)
+def test_mistakes_are_refused_before_any_work(options, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        scan(**options)
+
+
+def test_plots(serial):
+    ax = serial.plot("area")
+    np.testing.assert_array_equal(ax.collections[0].get_array()[:2].ravel(), serial.area[:4])
+    assert (ax.get_xlabel(), ax.get_ylabel(), len(ax.lines[0].get_xdata())) == ("q", "k", 2)
+    one = scan({"q": [0.336, 0.34]})
+    np.testing.assert_array_equal(one.plot("aperture", x="tune").lines[0].get_ydata(), one.aperture)
+    with pytest.warns(xm.PhysicsWarning, match="Every point.*not in the line"):
+        scan({"k": [1]}, at="nowhere")
+    plt.close("all")

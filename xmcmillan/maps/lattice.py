@@ -1,0 +1,78 @@
+"""What the analysis needs of a line, however its elements are crossed."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+import xtrack as xt
+
+from .._xsuite import lines
+from ..errors import listing, suggestion
+from .polynomial import Basis
+from .preconditions import check_line
+
+
+class Lattice(ABC):
+    """The line's elements as they are now, at one momentum, and a way to cross them."""
+
+    def __init__(self, line: xt.Line, delta0: float) -> None:
+        if not isinstance(line, xt.Line):
+            hint = (
+                " Choose one of its lines: env['name']." if isinstance(line, xt.Environment) else ""
+            )
+            raise TypeError(f"Expected an xtrack Line, not {type(line).__name__}.{hint}")
+        if not (np.isfinite(delta0) and delta0 > -1):
+            raise ValueError(f"delta0 must be a finite number above -1, not {delta0!r}.")
+        self.elements, self.parents = lines.placed_elements(line)
+        self.names = lines.unique_names(line)
+        check_line(line, self.names, self.elements)
+        self.size, self.reference = len(self.elements), lines.reference_of(line, delta0)
+
+    def index(self, at: str | None) -> int:
+        """The position of an element named as in a twiss table."""
+        if at is None:
+            return 0
+        if not isinstance(at, str):
+            raise TypeError(f"at must be the name of an element or None, not {at!r}.")
+        if at in self.names:
+            return self.names.index(at) % self.size
+        repeats = [name for name in self.names if name.startswith(f"{at}::")]
+        if repeats:
+            raise ValueError(f"at={at!r} is ambiguous. Choose one of {listing(repeats)}.")
+        raise ValueError(f"at={at!r} is not in the line. {suggestion(at, self.names)}")
+
+    @abstractmethod
+    def first_order(self, point: np.ndarray) -> np.ndarray:
+        """The trajectory from `point` at the start, beside its matrices: (size + 1, 4, 1 + 4)."""
+
+    @abstractmethod
+    def confirm(self, orbit: np.ndarray) -> bool:
+        """Check on the closed orbit what was assumed to find it; False to have it found again."""
+
+    @abstractmethod
+    def transport(
+        self,
+        series: np.ndarray,
+        terms: Basis,
+        start: int = 0,
+        keep: int = 1,
+        second_opinion: bool = False,
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """Carry the series of (x, px, y, py) once around, from the entrance of element `start`.
+
+        Returns them after the turn and, if known, to degree `keep` at each entrance and the
+        line's end, shape (size + 1, 4, terms). `second_opinion`
+        repeats the last call with other probes.
+        """
+
+    @property
+    @abstractmethod
+    def probed(self) -> tuple[str, ...]:
+        """What is known only through particles."""
+
+    @property
+    @abstractmethod
+    def is_exact(self) -> bool:
+        """Whether the last transport was exact to rounding."""
+
+    def doubts(self, orbit: np.ndarray) -> list[str | None]:
+        return []

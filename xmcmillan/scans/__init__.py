@@ -1,0 +1,1 @@
+"""Scans over knobs, momenta and error seeds."""

@@ -1,0 +1,77 @@
+"""One point of a scan, wherever it runs. A worker gets the job once, and keeps it."""
+
+import os
+import pickle
+import platform
+import threading
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xtrack as xt
+
+from ..errors import PhysicsWarning
+from ..twiss.analysis import nonlinear_twiss
+
+Row = dict[str, Any]
+_jobs: dict[str, bytes] = {}  # the last few, by token
+_one_at_a_time = threading.Lock()  # catching warnings is not safe between threads
+
+
+@dataclass(frozen=True)
+class Job:
+    line: xt.Line
+    measure: Callable[..., Mapping[str, float]]
+    errors: Callable[[xt.Line, np.random.Generator], object] | None
+    options: dict[str, Any]
+
+
+def standard_measure(line: xt.Line, **options: Any) -> Row:
+    nt = nonlinear_twiss(line, **options)
+    if nt.plane == "xy":
+        names = ("qx", "qy", "det_xx", "det_xy", "det_yx", "det_yy")
+        return dict(zip(names, [*nt.tune, *nt.detuning.ravel()], strict=True))
+    found = {n: getattr(nt.separatrix, n, np.nan) for n in ("area", "aperture", "error")}
+    return {"tune": nt.tune, "detuning": nt.tune_coefficients[1], **found}
+
+
+def run_point(token: str, source: Path | bytes, point: Row) -> Row | str:
+    """The point's row; or this worker's name, if it lacks the job and cannot see its file."""
+    with _one_at_a_time:
+        if token not in _jobs:
+            try:
+                _jobs[token] = source if isinstance(source, bytes) else source.read_bytes()
+            except OSError:
+                return f"{platform.node()} {os.getpid()}"
+            for old in list(_jobs)[:-4]:
+                del _jobs[old]
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", PhysicsWarning)
+            try:
+                # A fresh line each time, so that no point depends on those before it.
+                row = _measure(pickle.loads(_jobs[token]), point) | {"failure": ""}
+            except Exception as error:  # one bad point must not lose the rest
+                row = {"failure": reason(error)}
+        doubts = (str(w.message) for w in caught if issubclass(w.category, PhysicsWarning))
+        return row | {"warning": " ".join(dict.fromkeys(doubts))}
+
+
+def forget(token: str) -> None:
+    _jobs.pop(token, None)
+
+
+def reason(error: BaseException) -> str:
+    return f"{type(error).__name__}: {error}"
+
+
+def _measure(job: Job, point: Row) -> Row:
+    for knob in point.keys() - {"delta0", "seed"}:
+        job.line[knob] = point[knob]
+    if job.errors is not None:
+        job.errors(job.line, np.random.default_rng(point["seed"]))
+    momentum = {"delta0": point["delta0"]} if "delta0" in point else {}
+    values = job.measure(job.line, **job.options | momentum)
+    return {str(name): float(value) for name, value in values.items()}

@@ -1,0 +1,138 @@
+"""Two invariants and the detuning matrix, in the eigenmodes."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+
+import numpy as np
+import xtrack as xt
+
+from ..errors import PhysicsError, warn
+from ..maps.linear import RESONANCE_WIDTH, normal_modes, rephased, rotation_tunes
+from ..maps.one_turn import expand_line, warn_of_doubts
+from ..maps.polynomial import basis
+from ..maps.taylor import Frame, TaylorMap
+from .invariant import Invariant, solve_invariants
+from .normal_form import action_series, tune_shift_series
+from .resonances import OnResonance, coupled_name, divide, from_complex, harmonics
+from .result_4d import NonlinearTwiss4D
+
+NEAR = 2e-3  # in tune, of the linear coupling resonances
+KEYS = ("det_xx", "det_xy", "det_yx", "det_yy")
+
+
+def detuning(line: xt.Line, delta0: float = 0.0, method: str = "auto") -> dict[str, float]:
+    """The amplitude detuning matrix [1/m], in the eigenmodes and about the closed orbit.
+
+    The keys are xtrack's: ``det_xy`` is dQx/dJy. The signs are right at any tune. `delta0` and
+    `method` are as in `one_turn_map`.
+
+    Raises
+    ------
+    PhysicsError
+        As `one_turn_map`, and on a driven resonance of order up to 3.
+
+    Warns
+    -----
+    PhysicsWarning
+        Near the coupling or sum resonance, and on a driven resonance of order 4.
+    """
+    return dict(zip(KEYS, tunes_and_detuning(line, delta0, method)[2:].tolist(), strict=True))
+
+
+def tunes_and_detuning(line: xt.Line, delta0: float, method: str) -> np.ndarray:
+    """qx, qy, and the four `KEYS`."""
+    one_turn = _in_own_modes(expand_line(line, 3, None, "xy", delta0, method)[0])
+    warn_of_doubts(one_turn, 3)
+    tunes = _tunes(one_turn)
+    _warn_of_coupling(one_turn, tunes)
+    return np.r_[tunes, _tune_shifts(one_turn, tunes, 1)[:, 1:].ravel()]
+
+
+def analyse_both_planes(
+    one_turn: TaylorMap, order: int, gauge: str, doubts: tuple[str, ...]
+) -> NonlinearTwiss4D:
+    one_turn = _in_own_modes(one_turn)
+    tunes = _tunes(one_turn)
+    with _naming_resonances(tunes, f"K({order})"):
+        k = solve_invariants(one_turn._series, order, gauge)
+        actions = action_series(one_turn._series, k)
+    doubts += _warn_of_coupling(one_turn, tunes)
+    series = _tune_shifts(one_turn, tunes, max(order // 2, 1))
+    series[:, 0] = tunes
+    return NonlinearTwiss4D(
+        invariant=Invariant(one_turn._frame, k),
+        gauge=gauge,
+        map=one_turn,
+        warnings=doubts,
+        _tunes=series,
+        _actions=actions,
+    )
+
+
+def _in_own_modes(one_turn: TaylorMap) -> TaylorMap:
+    """The same map, in a frame where its linear part is two rotations to rounding."""
+    rotation = one_turn._series[:, 1:5]
+    blocks = np.kron(np.eye(2), np.ones((2, 2))) > 0
+    if np.abs(rotation[~blocks]).max() < 1e-13:  # keeps the labels where the tunes are equal
+        rotation = rotation * blocks
+    frame = Frame(one_turn.closed_orbit, rephased(one_turn._frame.matrix @ normal_modes(rotation)))
+    return replace(one_turn, _frame=frame, _series=one_turn._series_in(frame))
+
+
+def _tunes(one_turn: TaylorMap) -> np.ndarray:
+    return np.add(one_turn._integer_tunes, rotation_tunes(one_turn._series[:, 1:5]))
+
+
+def _tune_shifts(one_turn: TaylorMap, tunes: np.ndarray, highest: int) -> np.ndarray:
+    if one_turn.order < 3:
+        raise ValueError("The detuning needs a map of order 3 or more. Expand the map further.")
+    with _naming_resonances(tunes, "the detuning"):
+        shifts = tune_shift_series(one_turn._series, highest)
+    # A resonance of order 4 leaves the average finite, but the tune then depends on the phase.
+    terms = basis(4, 3)
+    cubic = terms.conjugate(terms.resize(one_turn._series), from_complex(4))[:, terms.block(3)]
+    winding = harmonics(terms)[terms.block(3)] - harmonics(terms)[terms.block(1), None]
+    divisor = np.exp(2j * np.pi * winding @ tunes) - 1
+    try:
+        divide(np.where(winding.any(axis=2), cubic, 0), divisor, winding, np.abs(cubic).max())
+    except OnResonance as found:
+        warn(
+            f"The tunes are on the resonance {coupled_name(found.winding, tunes)}, so the "
+            "detuning is only an average over its phase. Move a tune."
+        )
+    return shifts
+
+
+@contextmanager
+def _naming_resonances(tunes: np.ndarray, what: str) -> Iterator[None]:
+    try:
+        yield
+    except OnResonance as found:
+        raise PhysicsError(
+            f"The tunes {tunes[0]:.6f}, {tunes[1]:.6f} are on the resonance "
+            f"{coupled_name(found.winding, tunes)}{_kind(found.winding)}, where {what} is "
+            f"singular. Move a tune by more than {RESONANCE_WIDTH:g}."
+        ) from None
+
+
+def _kind(winding: np.ndarray) -> str:
+    if abs(winding[0]) != abs(winding[1]):
+        return ""
+    return " (the sum resonance)" if winding[0] == winding[1] else " (the coupling resonance)"
+
+
+def _warn_of_coupling(one_turn: TaylorMap, tunes: np.ndarray) -> tuple[str, ...]:
+    """Near qx = qy or qx + qy = integer, the modes exchange amplitude at any small detuning."""
+    share = np.linalg.det(one_turn._frame.matrix[:2, :2])  # of mode 1's area that lies in x, px
+    doubts = []
+    for winding, mixed in ((np.array([1, -1]), share < 0.8), (np.array([1, 1]), share > 1.2)):
+        distance = abs(winding @ tunes - round(winding @ tunes))
+        if distance < NEAR or (mixed and distance < 0.1):
+            doubts.append(
+                f"The tunes {tunes[0]:.6f}, {tunes[1]:.6f} are {distance:.1e} from "
+                f"{coupled_name(winding, tunes)}{_kind(winding)}. The results hold only while "
+                "the tune shifts stay well below that distance. Move a tune."
+            )
+            warn(doubts[-1])
+    return tuple(doubts)

@@ -1,0 +1,65 @@
+"""What the results for one plane and for both have in common."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from textwrap import fill
+from typing import Any
+
+import numpy as np
+
+from .. import _storage
+from ..maps.taylor import TaylorMap
+from .invariant import Invariant
+
+DOUBTFUL_DRIFT, MEANINGLESS_DRIFT = 0.05, 0.5  # relative changes of K along an orbit
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class MapResult(ABC):
+    invariant: Invariant
+    gauge: str
+    map: TaylorMap
+    warnings: tuple[str, ...]
+
+    @property
+    def order(self) -> int:
+        return self.invariant.order
+
+    @property
+    def at(self) -> str | None:
+        return self.map.at
+
+    @property
+    def plane(self) -> str:
+        return self.map.plane
+
+    @property
+    def delta0(self) -> float:
+        return self.map.delta0
+
+    @property
+    def closed_orbit(self) -> np.ndarray:
+        """(x [m], px), (y, py) or all four, according to the plane."""
+        return self.map.closed_orbit
+
+    def to_json(self, path: _storage.PathLike) -> None:
+        """Save the result; `from_json` restores it exactly."""
+        _storage.write(path, self._to_document())
+
+    @abstractmethod
+    def _to_document(self, along_ring: bool = True) -> _storage.Document: ...
+
+    def _common_fields(self) -> dict[str, Any]:
+        """Some are saved only for other readers of the file; ours derives them."""
+        settings = ("order", "gauge", "at", "plane", "delta0", "warnings")
+        optics = ("tune", "beta", "alpha", "closed_orbit", "tune_coefficients")
+        return {name: getattr(self, name) for name in settings + optics} | {
+            "map": self.map._to_document()
+        }
+
+    def _summary(self, rows: list[tuple[str, str]]) -> str:
+        rows = [*rows, ("map", f"order {self.map.order}, {self.map._origin}")]
+        rows += [("warning", doubt) for doubt in self.warnings]
+        head = f"Nonlinear Twiss K({self.order}), {self.gauge} gauge, {self.map._place}"
+        lines = (fill(f"  {name:14}{text}", 100, subsequent_indent=" " * 16) for name, text in rows)
+        return "\n".join([head, *lines])
