@@ -91,14 +91,18 @@ def separate_functions(line, kicks=2):
 
 
 def as_madx(line):
-    """MAD-X input for a ring of normal magnets. xtrack's own writer cannot take these rings."""
+    """MAD-X input for a ring without fringe integrals. xtrack's writer fails on these rings."""
 
     def define(e):
         if isinstance(e, xt.Bend):
-            return f"sbend, l={e.length}, angle={e.angle}, e1={e.edge_entry_angle}, e2={e.edge_exit_angle}"
+            edges = f"e1={e.edge_entry_angle}, e2={e.edge_exit_angle}"
+            return f"sbend, l={e.length}, angle={e.angle}, {edges}"
+        if isinstance(e, xt.UniformSolenoid):
+            return f"solenoid, l={e.length}, ks={e.ks}"
         for kind, k in ((xt.Quadrupole, "k1"), (xt.Sextupole, "k2"), (xt.Octupole, "k3")):
             if isinstance(e, kind):
-                return f"{kind.__name__}, l={e.length}, {k}={getattr(e, k)}"
+                strengths = ", ".join(f"{key}={getattr(e, key)}" for key in (k, f"{k}s"))
+                return f"{kind.__name__}, l={e.length}, {strengths}"
         if isinstance(e, xt.Multipole) and e.knl.any():
             assert not e.isthick and not e.ksl.any()
             return f"multipole, knl={{{', '.join(map(str, e.knl))}}}"
@@ -155,6 +159,10 @@ def against_ptc(name):
     line, ring = like_ptc(name), name
     if name in ("ps_mte", "sls2"):
         line = ring = separate_functions(line, kicks=4 if name == "ps_mte" else 2)
+    if name == "elena_coupled":  # the two codes have different nonlinear fringes for fint > 0
+        ring = line
+        for bend in (e for e in map(line.get, line.element_names) if isinstance(e, xt.Bend)):
+            bend.edge_entry_fint = bend.edge_exit_fint = 0
     with Ptc(ring, steps=5) as ptc:
         theirs = ptc.detuning()
     ours = xm.detuning(line)

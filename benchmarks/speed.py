@@ -89,7 +89,6 @@ def long_ring(cells):
                 xt.Bend(length=8.0, angle=np.pi / cells),
                 xt.Drift(length=1.0),
             ]
-    parts[0].k1 *= 1.3  # away from the resonances of a perfectly periodic ring
     return xt.Line(parts, particle_ref=xt.Particles(p0c=450e9))
 
 

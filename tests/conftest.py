@@ -8,12 +8,13 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the tests run in parallel 
 
 import matplotlib
 import pytest
-from hypothesis import settings
+from hypothesis import Phase, settings
 
 import xmcmillan as xm
 
 matplotlib.use("Agg")
-settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+# No shrinking: each example builds a ring, and a failure would take minutes to report.
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None, phases=[Phase.explicit, Phase.generate])
 settings.load_profile("seeded")
 
 # Compiled kernels stay with the checkout, out of the user's own cache.

@@ -22,6 +22,7 @@ def thin_lens_ring(tune, knl, beta=10.0, alpha=0.0, **more):
 def fodo_ring(k2=4.0, **more):
     """Six cells of thick magnets, with Qx near 1.69. `more` is put after the first cell."""
     bend = xt.Bend(length=1.0, angle=np.pi / 6, edge_entry_angle=0.1, edge_exit_angle=0.1)
+    bend.model, bend.num_multipole_kicks = "bend-kick-bend", 1  # exact, and quick to track
     elements = {
         "qf": xt.Quadrupole(length=0.4, k1=1.085),
         "qd": xt.Quadrupole(length=0.4, k1=-1.2),

@@ -59,7 +59,7 @@ def test_public_rings_against_signed_tracking(public_ring, name, delta0, action,
         line.append("trim", xt.Multipole(knl=[0, -0.15]))
     else:
         line.vars.update(change)
-    turns = {"ps_mte": 700, "sls2": 300}.get(name, 300)
+    turns = 700 if name == "ps_mte" else 300
     ours, tracked = matrix(line, delta0=delta0), tracked_matrix(line, action, turns, delta0)
     np.testing.assert_allclose(ours, tracked, rtol=2e-3, atol=2e-5 * np.abs(tracked).max())
 
@@ -76,7 +76,6 @@ def test_delivery_ring_against_signed_tracking():
 @pytest.mark.parametrize("at", [None, "qd::2"])
 def test_one_plane_of_a_coupled_ring_is_its_eigenmode(plane, mode, at):
     line = fodo_ring(k2=20, skew=xt.Multipole(knl=[1e-4, 0.03], ksl=[1e-4, 0.01, 2]))
-    line.configure_bend_model(core="bend-kick-bend", num_multipole_kicks=1)
     nt, tw = xm.nonlinear_twiss(line, order=4, plane=plane, at=at), line.twiss4d()
     expected = [tw[f"q{plane}"], tw[f"bet{plane}", at or 0], tw[f"alf{plane}", at or 0]]
     assert [nt.tune, nt.beta, nt.alpha] == pytest.approx(expected, abs=1e-6)

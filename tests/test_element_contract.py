@@ -152,13 +152,13 @@ def test_new_place_insert_clone_and_repeat(case):
 
 @every_element
 def test_slicing_and_optimizing(case):
-    line = fodo_ring(e=make(case))
+    line = ring_of(e=make(case), q=xt.Quadrupole(length=1, k1=0.5), d=xt.Drift(length=2))
     line.append("e")
     thick = through(line)
     line.discard_tracker()
     line.slice_thick_elements([xt.Strategy(xt.Teapot(40))])
     sliced = through(line)
-    np.testing.assert_allclose(sliced, thick, atol=2e-4)
+    np.testing.assert_allclose(sliced, thick, atol=2e-6)
     line.optimize_for_tracking(verbose=False)
     np.testing.assert_allclose(through(line), sliced, atol=1e-13)
 

@@ -41,7 +41,7 @@ def placed_elements(line: xt.Line) -> tuple[list[Element], dict[str, Element]]:
 
 
 def is_slice(element: Element) -> bool:
-    return hasattr(type(element), "_parent")
+    return "_parent" in getattr(element, "_xofields", ())
 
 
 def unique_names(line: xt.Line) -> list[str]:

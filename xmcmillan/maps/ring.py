@@ -82,9 +82,7 @@ class Ring(Lattice):
             along = self._go_around(particle, terms, start, terms.count(keep), second_opinion)
             image = tpsa.read(particle, terms)
         if not np.isfinite(image).all():
-            route = np.roll(np.arange(self.size), -start)
-            finite = np.isfinite(along[route]).all(axis=(1, 2))
-            raise self._breakdown(route[int(np.argmin(finite)) - 1])
+            raise self._breakdown(along, start, start - 1)
         return image, along[:, :, tpsa.positions(terms)[: along.shape[2]]]
 
     def _go_around(
@@ -111,7 +109,7 @@ class Ring(Lattice):
                     kernel, arguments = element.caller(particle, shared)
                     kernel(*arguments)
                     if state[0] <= 0:
-                        raise self._breakdown(i)
+                        raise self._breakdown(along, start, i)
             elif i in self.active:
                 series = tpsa.read(particle, terms)
                 if not np.isfinite(series).all():
@@ -123,7 +121,11 @@ class Ring(Lattice):
                 )
         return along
 
-    def _breakdown(self, culprit: int) -> PhysicsError:
+    def _breakdown(self, along: np.ndarray, start: int, last: int) -> PhysicsError:
+        """Blame the element after which NaN first shows, or else the `last` one tracked."""
+        route = np.roll(np.arange(self.size), -start)
+        finite = np.isfinite(along[route]).all(axis=(1, 2))
+        culprit = last % self.size if finite.all() else route[int(np.argmin(finite)) - 1]
         return PhysicsError(
             f"No closed orbit: tracking breaks down in element {self.names[culprit]!r}. Check it "
             "for NaN or infinite strengths, and the line for kicks that throw the orbit out."
