@@ -82,7 +82,8 @@ def test_residual_falls_as_amplitude_to_the_order_plus_three(order, gauge):
 def test_tracking_conserves_k_to_the_same_order(order):
     line = fodo_ring(k2=20)
     nt = xm.nonlinear_twiss(line, order=order)
-    spread = np.ptp(nt.invariant(*track(line, [1.5e-3, 3e-3], 0, 200)), axis=1)
+    x = np.array([1.5e-3, 3e-3]) * (1.6 if order == 6 else 1)  # clear of rounding
+    spread = np.ptp(nt.invariant(*track(line, x, 0, 200)), axis=1)
     assert np.log2(spread[1] / spread[0]) == pytest.approx(order + 3, abs=0.4)
 
 
