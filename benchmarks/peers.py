@@ -2,6 +2,7 @@
 
 import importlib.util
 import sys
+import tempfile
 import warnings
 from pathlib import Path
 
@@ -120,7 +121,8 @@ class Ptc:
     def __init__(self, ring, steps):
         from cpymad.madx import Madx
 
-        self.madx = madx = Madx(stdout=False)
+        self._folder = tempfile.TemporaryDirectory()  # PTC leaves files where it runs
+        self.madx = madx = Madx(stdout=False, cwd=self._folder.name)
         if isinstance(ring, xt.Line):
             files, sequence, knobs = [], "ring", {}
             madx.input(as_madx(ring))
@@ -152,6 +154,7 @@ class Ptc:
 
     def __exit__(self, *error):
         self.madx.quit()
+        self._folder.cleanup()
 
 
 def against_ptc(name):

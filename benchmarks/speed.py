@@ -1,8 +1,10 @@
 """Warm wall times of detuning and nonlinear Twiss, as ratios to their peers in the same run."""
 
 import importlib.util
+import resource
 import subprocess
 import sys
+import tracemalloc
 
 import numpy as np
 import peers
@@ -25,9 +27,7 @@ def bisection(line):
     low, high = 0.0, 0.02
     for _ in range(15):
         middle = (low + high) / 2
-        particle = xt.Particles(
-            _context=line._context, particle_ref=line.particle_ref.copy(), x=middle
-        )
+        particle = line.build_particles(x=middle)
         line.track(particle, num_turns=1000)
         low, high = (middle, high) if particle.state[0] > 0 else (low, middle)
     return low
@@ -39,6 +39,8 @@ def installed(package):
 
 def ratios(name):
     line = peers.load(name)
+    if name == "delivery_ring":
+        line["v_rf"] = 0  # MAD-NG's normal form fails with the RF on
     line.build_tracker()
 
     def detuning():
@@ -53,6 +55,9 @@ def ratios(name):
         "`xm.detuning` [ms]": (1e3 * ours[0], 1e3 * cold[0]),
         "Order 8 [ms]": (1e3 * ours[1], 1e3 * cold[1]),
     }
+
+    (shifted,) = best_times(lambda: xm.detuning(line, delta0=1e-4), repeats=2)
+    row["`xm.detuning` off momentum [ms]"] = 1e3 * shifted, 1e3 * shifted
 
     def faster(label, which, peer, repeats=2):
         theirs = best_times(peer, repeats=repeats)[0]
@@ -94,27 +99,28 @@ def long_ring(cells):
 
 def scaling(cells):
     """In a process of its own, for its peak memory."""
-    import resource
-
-    def peak():
-        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-
-    xm.detuning(long_ring(21))
     line = long_ring(cells)
-    before = peak()
-    (seconds,) = best_times(forgetful(lambda: xm.detuning(line)), repeats=3)
-    print(f"| {len(line)} | {seconds:.2f} | {peak() - before:.0f} | {peak():.0f} |")
+    job = forgetful(lambda: xm.detuning(line))
+    (seconds,) = best_times(job, repeats=3)
+    tracemalloc.start()
+    job()
+    own = tracemalloc.get_traced_memory()[1] / 1e6
+    whole = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
+        1e6 if sys.platform == "darwin" else 1e3
+    )
+    print(f"| {len(line)} | {seconds:.2f} | {own:.0f} | {whole:.0f} |")
 
 
 def main():
+    # First, since a child process starts from its parent's peak memory.
+    print("| Elements | Detuning [s] | Its memory [MB] | Whole process [MB] |", flush=True)
+    for cells in (150, 1500):
+        subprocess.run([sys.executable, __file__, str(cells)], check=True)
     names = [name for name in RINGS if name == "delivery_ring" or peers.PUBLIC.is_dir()]
     results = [ratios(name) for name in names]
     print("| Measure (target) |", " | ".join(names), "|")
     for label in results[0]:
         print(f"| {label} |", " | ".join("{:.3g} ({:.3g})".format(*r[label]) for r in results), "|")
-    print("| Elements | Detuning [s] | Its memory [MB] | Whole process [MB] |", flush=True)
-    for cells in (150, 1500):
-        subprocess.run([sys.executable, __file__, str(cells)], check=True)
 
 
 if __name__ == "__main__":

@@ -14,7 +14,14 @@ import xmcmillan as xm
 
 matplotlib.use("Agg")
 # No shrinking: each example builds a ring, and a failure would take minutes to report.
-settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None, phases=[Phase.explicit, Phase.generate])
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    max_examples=25,
+    database=None,
+    phases=[Phase.explicit, Phase.generate],
+)
 settings.load_profile("seeded")
 
 # Compiled kernels stay with the checkout, out of the user's own cache.

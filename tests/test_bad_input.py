@@ -183,3 +183,29 @@ def test_rf_that_cannot_be_frozen_warns_only_where_it_matters():
     with pytest.warns(xm.PhysicsWarning) as caught:
         xm.one_turn_map(ring_of(arc=rf_arc(dx=0.01)))
     assert any("'arc' couples longitudinal" in str(w.message) for w in caught)
+
+
+@pytest.mark.parametrize(
+    "element",
+    [
+        lambda: xt.Multipole(knl=[0, 0, 0, 0, 0, 0, 0, 0, np.nan]),
+        lambda: xt.Multipole(ksl=[0, 0, np.inf]),
+        lambda: xt.Quadrupole(length=0.1, k1=np.nan),
+        lambda: xt.Octupole(length=0.1, k3=np.nan),
+        lambda: xt.Bend(length=0.1, angle=np.nan),
+        lambda: xt.Drift(length=np.nan),
+        lambda: xt.Sextupole(length=0.1, k2=1, shift_x=np.nan),
+        lambda: xt.DipoleEdge(k=np.nan, e1=0.1),
+    ],
+)
+@pytest.mark.parametrize("function", [xm.one_turn_map, xm.detuning])
+def test_nan_strengths_are_refused_by_name(element, function):
+    line = fodo_ring(bad=element())
+    with pytest.raises(xm.PhysicsError, match="'bad'.*NaN"):
+        function(line)
+
+
+def test_a_line_past_the_size_limit():
+    line = xt.Line({"m": xt.Marker()}, ["m"] * 200_001)
+    with pytest.raises(xm.PhysicsError, match="200001 elements, past the limit"):
+        xm.nonlinear_twiss(line, order=20)

@@ -1,8 +1,11 @@
+import gzip
 import json
 import subprocess
 import sys
+import warnings
 
 import pytest
+import xtrack as xt
 from matplotlib.image import imread
 from rings import fodo_ring
 
@@ -70,6 +73,7 @@ def test_knobs_from_files_and_options(run, tmp_path):
         (["ring.madx", *CELL, "--particle", "gremlin"], "Unknown particle"),
         (["ring.madx", *CELL, "--set", "kss=1"], "no knob 'kss'. Did you mean ks"),
         (["ring.madx", *CELL, "--set", "ks"], "knob=number"),
+        (["ring.madx", *CELL, "--set", "ks=nan"], "knob=number"),
         (["ring.madx", *CELL, "--set", "kf=9"], "unstable"),
         (["ring.madx", *CELL, "--at", "nowhere"], "not in the line"),
         (["ring.madx", *CELL, "--order", "99"], "limit"),
@@ -79,4 +83,106 @@ def test_knobs_from_files_and_options(run, tmp_path):
 def test_a_mistake_gives_one_line(run, arguments, message):
     code, out, err = run(*arguments)
     assert (code, out) == (1, "")
-    assert err.splitlines()[-1].startswith("xmcmillan: error:") and message in err
+    assert err.startswith("xmcmillan: error:") and err.count("\n") == 1 and message in err
+
+
+def test_a_bad_option_gives_one_line(capsys):
+    with pytest.raises(SystemExit, match="2"):
+        main(["twiss", "ring.madx", "--order", "six"])
+    assert capsys.readouterr().err.count("\n") == 1
+
+
+def test_help_does_not_import_xsuite():
+    done = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "xmcmillan", "--help"],
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0 and "mu2e" in done.stdout
+    assert not any(name in done.stderr for name in ("xtrack", "numpy", "matplotlib"))
+
+
+SAVED_AS = {
+    "bom": lambda text: text.encode("utf-8-sig"),
+    "crlf": lambda text: text.replace("\n", "\r\n").encode(),
+    "cr": lambda text: text.replace("\n", "\r").encode(),
+    "utf16": lambda text: text.encode("utf-16"),
+    "utf16 without a mark": lambda text: text.encode("utf-16-be"),
+    "latin1": lambda text: text.encode("latin-1"),
+    "gzip": lambda text: gzip.compress(text.encode()),
+}
+
+
+@pytest.mark.parametrize("form", SAVED_AS)
+def test_files_as_people_save_them(run, tmp_path, form):
+    line = fodo_ring()
+    line.metadata["author"] = "Zoé"
+    line.to_json("line.json")
+    as_json = json.dumps(
+        json.loads((tmp_path / "line.json").read_text()), indent=1, ensure_ascii=False
+    )
+    (tmp_path / "my files").mkdir()
+    for clean, text, options in (
+        ("ring.madx", "! 5 µm\n" + MADX, CELL),
+        ("line.json", as_json, []),
+    ):
+        saved = tmp_path / "my files" / f"a {clean.upper()}"
+        saved.write_bytes(SAVED_AS[form](text))
+        expected = run(clean, *options, "--order", "2", "--json")
+        assert run(str(saved), *options, "--order", "2", "--json") == expected
+        assert (expected[0], expected[2]) == (0, "")
+
+
+def test_upper_case_and_called_files(run, tmp_path):
+    (tmp_path / "sub").mkdir()
+    (tmp_path / "sub/UPPER.seq").write_text(MADX.upper())
+    (tmp_path / "sub/main.txt").write_text('! call, file=none;\nCALL, FILE="UPPER.seq"; ks = 2;')
+    options = [
+        "--sequence",
+        "CELL",
+        "--particle",
+        "PROTON",
+        "--p0c",
+        "1e9",
+        "--at",
+        "QD",
+        "--set",
+        "KF=0.55",
+    ]
+    expected = run("ring.madx", *CELL, "--at", "qd", "--set", "kf=0.55", "--set", "ks=2")
+    assert run("sub/main.txt", *options) == expected and expected[0] == 0
+
+
+def test_a_knob_that_drives_nothing_warns(run, tmp_path):
+    (tmp_path / "fixed.madx").write_text(MADX + "spare = 1;")
+    with warnings.catch_warnings():
+        warnings.simplefilter("always")
+        assert (
+            "Nothing depends on the knob 'spare'" in run("fixed.madx", *CELL, "--set", "spare=2")[2]
+        )
+
+
+@pytest.mark.parametrize("fint", ["fint = 0.5", "fint := gap"])
+def test_dipedge_keeps_its_fringe_integral(run, tmp_path, fint):
+    edge = f"gap = 0.5; edge: dipedge, h = 0.5, e1 = 0, hgap = 0.05, {fint};\ncell:"
+    text = MADX.replace("cell:", edge).replace(
+        "qd, at = 2; endsequence;\nother", "edge, at = 1; qd, at = 2; endsequence;\nother"
+    )
+    (tmp_path / "edge.madx").write_text(text)
+    with warnings.catch_warnings():
+        warnings.simplefilter("always")
+        _, out, err = run("edge.madx", *CELL, "--plane", "y", "--order", "2", "--json")
+    line = xt.load("edge.madx")["cell"]
+    line.set_particle_ref("proton", p0c=1e9)
+    dropped = line.twiss4d().qy
+    line["edge"].fint = 0.5
+    assert json.loads(out)["tune"] == pytest.approx(line.twiss4d().qy) != dropped
+    assert "drops fint" in err
+
+
+def test_iota_has_madxs_vertical_tune(run, shared):
+    file = shared / "lattices/public/iota/t1_iota_8_4.madx"
+    with warnings.catch_warnings():
+        warnings.simplefilter("always")
+        out = run(str(file), "--sequence", "iota", "--plane", "xy", "--order", "0", "--json")[1]
+    assert json.loads(out)["tune"] == pytest.approx([5.3, 5.3], abs=2e-5)

@@ -148,5 +148,7 @@ def test_random_rings_match_tracking(makers, mode, delta0):
             [xt.Strategy(None), *(xt.Strategy(slicing, element_type=k) for k in kinds)]
         )
     m = xm.one_turn_map(line.copy(), order=5, delta0=delta0)  # a copy's slices are not yet linked
-    np.testing.assert_array_equal(m.coefficients, xm.one_turn_map(line, 5, delta0=delta0).coefficients)
+    np.testing.assert_array_equal(
+        m.coefficients, xm.one_turn_map(line, 5, delta0=delta0).coefficients
+    )
     assert tracking_error(line, m, 1e-4) < 1e-12

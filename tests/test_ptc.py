@@ -13,9 +13,8 @@ import peers  # noqa: E402
 
 @pytest.mark.filterwarnings("ignore::FutureWarning")
 @pytest.mark.parametrize("name", [name for name in peers.RINGS if name != "sls2"])
-def test_detuning_matrix(request, tmp_path, monkeypatch, name):
+def test_detuning_matrix(request, name):
     """SLS 2 takes PTC too long for a test; benchmarks/run_all.py compares it."""
     if name != "delivery_ring":
         request.getfixturevalue("shared")
-    monkeypatch.chdir(tmp_path)
     np.testing.assert_allclose(*peers.against_ptc(name), rtol=1e-3)

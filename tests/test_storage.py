@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import xtrack as xt
 from rings import henon, thin_lens_ring
 from test_both_planes import coupled_ring
 
@@ -72,6 +73,31 @@ def test_nan_is_saved_as_standard_json(tmp_path):
     assert np.isnan(xm.NonlinearTwiss.from_json(tmp_path / "nt.json").tune_coefficients[1])
 
 
+@pytest.mark.parametrize("suffix", ["csv", "tfs"])
+def test_tables_go_through_xsuites_own_writers(tmp_path, suffix):
+    grid = xm.scan(thin_lens_ring(0.34, [0, 0, 5]), {"delta0": [0, -2]}, order=2, progress=False)
+    for table, column in ((sample().table(), "k_2_1"), (grid, "area")):
+        path = str(tmp_path / f"table.{suffix}")
+        getattr(table, f"to_{suffix}")(path)
+        np.testing.assert_allclose(xt.load(path)[column], table[column], rtol=1e-6)
+        np.testing.assert_array_equal(table.to_pandas()[column], table[column])
+
+
+def test_an_interrupted_save_leaves_the_old_file(tmp_path, monkeypatch):
+    def half_write(self, text, **options):
+        self.write_bytes(text[:50].encode())
+        raise KeyboardInterrupt
+
+    henon(0.31).to_json(tmp_path / "map.json")
+    monkeypatch.setattr(Path, "write_text", half_write)
+    with pytest.raises(KeyboardInterrupt):
+        henon(0.2).to_json(tmp_path / "map.json")
+    assert [path.name for path in tmp_path.iterdir()] == ["map.json"]
+    np.testing.assert_array_equal(
+        xm.TaylorMap.from_json(tmp_path / "map.json").matrix, henon(0.31).matrix
+    )
+
+
 def test_saved_samples_still_open():
     saved, fresh = xm.NonlinearTwiss.from_json(DATA / "nonlinear_twiss_v1.json"), sample()
     assert (saved.order, saved.at, saved.gauge, saved.delta0) == (4, "lens", "averaged", 1e-3)
@@ -89,6 +115,7 @@ def test_saved_samples_still_open():
         (lambda text: text.replace("TaylorMap", "NonlinearTwiss"), "holds an xmcmillan.Nonlinear"),
         (lambda text: text.replace('"version": 1', '"version": 99'), "newer.*upgrade"),
         (lambda text: text.replace('"series":', '"other":'), "damaged"),
+        (lambda text: text.replace('"closed_orbit": [', '"closed_orbit": [0, '), "do not fit"),
     ],
 )
 def test_bad_files_are_refused_by_name(tmp_path, spoil, message):

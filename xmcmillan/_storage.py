@@ -62,7 +62,7 @@ def read(path: PathLike, kind: str, build: Callable[[Document], T]) -> T:
         return build(json.loads(Path(path).read_bytes()))
     except (json.JSONDecodeError, UnicodeDecodeError) as error:
         cause = f"it is truncated or not JSON ({error})"
-    except (KeyError, TypeError) as error:
+    except (KeyError, TypeError, IndexError, AttributeError, RecursionError) as error:
         cause = f"it is damaged ({error!r})"
     except ValueError as error:
         cause = str(error)

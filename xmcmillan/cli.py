@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Sequence
 from contextlib import redirect_stdout
 from pathlib import Path
+from typing import NoReturn
 
 from ._version import __version__
 
@@ -19,9 +20,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with redirect_stdout(sys.stderr), warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _report("warning", message)
             text = options.run(options)
-    except (ValueError, OSError) as error:
+    except (ValueError, OSError, RuntimeError) as error:
         _report("error", error)
         return 1
+    except KeyboardInterrupt:
+        return 130
     print(text)
     return 0
 
@@ -30,8 +33,14 @@ def _report(kind: str, message: object) -> None:
     print(f"xmcmillan: {kind}:", *str(message).split(), file=sys.stderr)
 
 
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        _report("error", f"{message} (see {self.prog} --help)")
+        raise SystemExit(2)
+
+
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(prog="xmcmillan", description="Nonlinear Twiss for Xsuite.")
+    parser = _Parser(prog="xmcmillan", description="Nonlinear Twiss for Xsuite.")
     parser.add_argument("--version", action="version", version=f"xmcmillan {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
@@ -44,7 +53,7 @@ def _parser() -> argparse.ArgumentParser:
         "files",
         nargs="+",
         metavar="FILE",
-        help="what xt.load reads, or a bundled ring: delivery_ring, round_ring",
+        help="what xt.load reads, or a bundled ring such as delivery_ring",
     )
     add("--sequence", metavar="NAME", help="the line to use, if there are several")
     add("--particle", metavar="NAME", help="proton, electron, carbon-12, ... (default: the file's)")

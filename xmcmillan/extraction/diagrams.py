@@ -7,7 +7,8 @@ import numpy as np
 import xtrack as xt
 from numpy.typing import ArrayLike
 
-from ..errors import PhysicsError, check_choice, suggestion, warn
+from ..errors import PhysicsError, check_choice, warn
+from ..knobs import check_knob
 from ..twiss.analysis import nonlinear_twiss
 from .septum import Septum, at_septum, check_line
 from .septum_kobayashi import first_order_area
@@ -87,8 +88,7 @@ def steinbach(
     deltas = _scan("deltas", deltas)
     settings = np.array([np.nan]) if values is None else _scan("values", values)
     if knob is not None:
-        if knob not in line.vars:
-            raise ValueError(f"The line has no knob {knob!r}. {suggestion(knob, line.vars.keys())}")
+        check_knob(line, knob)
         line = line.copy()
 
     tune, area, error, kobayashi = np.full((4, len(deltas), len(settings)), np.nan)

@@ -5,7 +5,8 @@ from numbers import Integral
 import xtrack as xt
 
 from .._xsuite.lines import own_context
-from ..errors import PhysicsError, suggestion
+from ..errors import PhysicsError
+from ..knobs import check_knob
 
 SMALLEST_SHIFT = 1e-7  # of the tune; twiss resolves about 1e-10
 
@@ -14,9 +15,8 @@ def working_copy(line: xt.Line, knob: str | None) -> xt.Line:
     """A copy on the CPU, whose knobs are ours to turn."""
     if not isinstance(line, xt.Line):
         raise TypeError(f"Expected an xtrack Line, not {type(line).__name__}.")
-    known = list(line.vars.keys())
-    if knob is not None and knob not in known:
-        raise ValueError(f"The line has no knob {knob!r}. {suggestion(str(knob), known)}")
+    if knob is not None:
+        check_knob(line, knob)
     live = line.metadata.get("reduction", {}).get("knob", knob)
     if knob not in (None, live):
         raise ValueError(

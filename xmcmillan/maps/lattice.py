@@ -8,7 +8,7 @@ import xtrack as xt
 from .._xsuite import lines
 from ..errors import listing, suggestion
 from .polynomial import Basis
-from .preconditions import check_line
+from .preconditions import MOST_ELEMENTS, check_line
 
 
 class Lattice(ABC):
@@ -23,7 +23,7 @@ class Lattice(ABC):
         if not (np.isfinite(delta0) and delta0 > -1):
             raise ValueError(f"delta0 must be a finite number above -1, not {delta0!r}.")
         self.elements, self.parents = lines.placed_elements(line)
-        self.names = lines.unique_names(line)
+        self.names = lines.unique_names(line) if len(self.elements) <= MOST_ELEMENTS else []
         check_line(line, self.names, self.elements)
         self.size, self.reference = len(self.elements), lines.reference_of(line, delta0)
 

@@ -168,7 +168,7 @@ def basis(num_vars: int, degree: int) -> Basis:
 def basis_of(p: np.ndarray, num_vars: int) -> Basis:
     """The basis that the coefficients p are written on."""
     degree = 0
-    while comb(degree + num_vars, num_vars) < p.shape[-1]:
+    while comb(degree + num_vars, num_vars) < min(p.shape[-1], 10_000):  # a file can claim more
         degree += 1
     if comb(degree + num_vars, num_vars) != p.shape[-1]:
         raise ValueError(f"{p.shape[-1]} coefficients are no polynomial in {num_vars} variables")

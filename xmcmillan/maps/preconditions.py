@@ -8,6 +8,7 @@ import xtrack as xt
 from .._xsuite import lines
 from ..errors import PhysicsError, listing
 
+MOST_ELEMENTS = 200_000  # at the highest order, the maps along such a line take 3 GB
 # Compile flags that leave transverse motion at fixed momentum as it is.
 _HARMLESS_FLAGS = (
     "XTRACK_MULTIPOLE_NO_SYNRAD",
@@ -24,6 +25,11 @@ _HARMLESS_FLAGS = (
 def check_line(line: xt.Line, names: Sequence[str], elements: Sequence[lines.Element]) -> None:
     if not elements:
         raise PhysicsError("The line is empty. Add elements, or choose another sequence.")
+    if len(elements) > MOST_ELEMENTS:
+        raise PhysicsError(
+            f"The line has {len(elements)} elements, past the limit of {MOST_ELEMENTS}. "
+            "Slice it less finely, or merge its drifts and remove its markers."
+        )
     if line.particle_ref is None:
         raise PhysicsError(
             "The line has no reference particle. "

@@ -127,6 +127,6 @@ class Ring(Lattice):
         finite = np.isfinite(along[route]).all(axis=(1, 2))
         culprit = last % self.size if finite.all() else route[int(np.argmin(finite)) - 1]
         return PhysicsError(
-            f"No closed orbit: tracking breaks down in element {self.names[culprit]!r}. Check it "
-            "for NaN or infinite strengths, and the line for kicks that throw the orbit out."
+            f"Tracking breaks down in element {self.names[culprit]!r}. Check it for NaN or "
+            "infinite strengths; if it has none, kicks upstream leave the ring no closed orbit."
         )

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from math import comb
 from typing import Any
 
 import numpy as np
@@ -238,9 +239,18 @@ class TaylorMap:
     def _from_document(cls, doc: _storage.Document) -> "TaylorMap":
         _storage.check_format(doc, "TaylorMap", FORMAT_VERSION)
         series = _storage.floats(doc["series"])
-        basis_of(series, len(series))
+        limit = {2: MAX_ORDER, 4: MAX_ORDER_4D}.get(len(series), 0)
+        origin, frame = _storage.floats(doc["closed_orbit"]), _storage.floats(doc["frame"])
+        if not (
+            series.ndim == 2
+            and series.shape[1] <= comb(limit + len(series), limit)
+            and (origin.shape, frame.shape) == ((len(series),), (len(series),) * 2)
+            and basis_of(series, len(series)).degree == len(doc["error"]) - 1
+            and np.isfinite(series.sum() + origin.sum() + frame.sum())
+        ):
+            raise ValueError("it is damaged: its arrays do not fit together")
         return cls(
-            _frame=Frame(_storage.floats(doc["closed_orbit"]), _storage.floats(doc["frame"])),
+            _frame=Frame(origin, frame),
             _series=series,
             error=_storage.floats(doc["error"]),
             at=doc["at"],

@@ -17,6 +17,7 @@ from tqdm.auto import tqdm
 from .. import _storage
 from .._xsuite.lines import without_tracker
 from ..errors import suggestion, warn
+from ..knobs import check_live_knob
 from ..twiss.analysis import nonlinear_twiss
 from .checkpoint import Checkpoint
 from .worker import Job, Row, forget, reason, run_point, standard_measure
@@ -101,11 +102,8 @@ def scan(
 
 
 def _points(line: xt.Line, axes: Mapping[str, Iterable[float]], errors: object) -> list[Row]:
-    knobs = list(line.vars.keys())
-    for name in axes.keys() - {"delta0", "seed"} - set(knobs):
-        raise ValueError(
-            f"There is no knob {name!r}. {suggestion(name, [*knobs, 'delta0', 'seed'])}"
-        )
+    for name in axes.keys() - {"delta0", "seed"}:
+        check_live_knob(line, name)
     if ("seed" in axes) != (errors is not None):
         raise ValueError("A 'seed' axis and errors=function(line, rng) go together. Give both.")
     bounded = {name: list(itertools.islice(v, MOST_POINTS + 1)) for name, v in axes.items()}

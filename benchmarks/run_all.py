@@ -1,0 +1,9 @@
+"""Every benchmark, one after the other: about 15 minutes. Keep the machine otherwise idle."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+for name in ("speed", "ptc", "accuracy", "elements", "stability_diagram", "spill"):
+    print(f"\n## {name}\n", flush=True)
+    subprocess.run([sys.executable, Path(__file__).with_name(f"{name}.py")], check=True)
