@@ -62,6 +62,8 @@ def _read_madx(paths: Sequence[Path]) -> xt.Environment:
         for part in (part for path in paths for part in _madx_parts(path, ())):
             clean.append(Path(folder) / f"{len(clean)}.madx")
             clean[-1].write_text(part, "ascii")
+        if not clean:
+            raise ValueError("there is nothing in it")
         env = xt.load([str(path) for path in clean])
     _restore_fringe_integrals(env)
     return env

@@ -23,11 +23,21 @@ from .checkpoint import Checkpoint
 from .worker import Job, Row, forget, reason, run_point, standard_measure
 
 MOST_POINTS = 10**6
+_TEXTS = ("failure", "warning")
 _IN_FLIGHT = 256  # points handed to the executor at a time
 
 
 class ScanTable(xt.Table):
     """One row per point: its axes, what was measured, and the texts `failure` and `warning`."""
+
+    def to_tfs(self, *args: Any, **options: Any) -> Any:
+        """As `xt.Table.to_tfs`, with "-" for an empty text: a column of those would break it."""
+        columns = {name: self[name] for name in self.keys()}
+        for name in columns.keys() & _TEXTS:
+            columns[name] = np.array(
+                [" ".join(t.replace('"', "'").split()) or "-" for t in self[name]]
+            )
+        return xt.Table(columns).to_tfs(*args, **options)
 
     def plot(
         self, value: str = "area", x: str | None = None, y: str | None = None, ax: Any = None
@@ -172,12 +182,11 @@ def _submit(executor: Executor, *arguments: Any) -> "Future[Row | str]":
 
 
 def _table(axes: list[str], points: list[Row], rows: list[Row]) -> ScanTable:
-    texts = ("failure", "warning")
     measured = [
-        n for n in dict.fromkeys(itertools.chain(*rows)) if n not in (*texts, *axes, "name")
+        n for n in dict.fromkeys(itertools.chain(*rows)) if n not in (*_TEXTS, *axes, "name")
     ]
     columns = {"name": np.array([f"point{i}" for i in range(len(points))])}
     columns |= {name: np.array([point[name] for point in points]) for name in axes}
     columns |= {name: np.array([row.get(name, np.nan) for row in rows]) for name in measured}
-    columns |= {name: np.array([row.get(name, "") for row in rows]) for name in texts}
+    columns |= {name: np.array([row.get(name, "") for row in rows]) for name in _TEXTS}
     return ScanTable(columns | {"axes": " ".join(axes)}, col_names=list(columns))
