@@ -209,3 +209,19 @@ def test_a_line_past_the_size_limit():
     line = xt.Line({"m": xt.Marker()}, ["m"] * 200_001)
     with pytest.raises(xm.PhysicsError, match="200001 elements, past the limit"):
         xm.nonlinear_twiss(line, order=20)
+
+
+def test_probed_elements_between_energy_changes_need_whole_turns():
+    up, down = (xt.ReferenceEnergyIncrease(Delta_p0c=change) for change in (1e8, -1e8))
+    line = fodo_ring(up=up, wire=xt.Wire(L_phy=1, L_int=2, current=100, xma=0.02), down=down)
+    with pytest.raises(xm.PhysicsError, match="wire would be probed.*method='probes'"):
+        xm.one_turn_map(line)
+    tune = xm.nonlinear_twiss(line, order=0, method="probes").tune
+    assert tune == pytest.approx(line.twiss4d().qx, abs=1e-7)
+
+
+def test_a_default_momentum_of_twiss_does_not_pass_silently():
+    line = fodo_ring()
+    line.twiss_default["delta0"] = 1e-2
+    with pytest.warns(xm.PhysicsWarning, match="twiss_default"):
+        xm.detuning(line)

@@ -196,7 +196,7 @@ def test_install_matches_the_ring(at, strengths, cls):
 
 
 @pytest.mark.parametrize("thick", [False, True])
-def test_swap_keeps_name_knob_and_length(thick):
+def test_swap_keeps_knob_and_length(thick):
     line = linear_fodo(sx=xt.Sextupole(length=0.2) if thick else xt.Multipole(knl=[0, 0.02, 0]))
     line["k"] = 3.0
     if thick:
@@ -207,16 +207,17 @@ def test_swap_keeps_name_knob_and_length(thick):
     assert not is_integrable(line, "sx")
     xm.swap_lens(line, "sx")
     line["k"] = 2.0
-    assert isinstance(line.get("sx"), xm.McMillanSextupole) and line["sx"].k2l == pytest.approx(2)
+    lens = line.get("sx_mcmillan")
+    assert isinstance(lens, xm.McMillanSextupole) and lens.k2l == pytest.approx(2)
     assert (line.twiss4d().qx, line.get_length()) == pytest.approx((before.qx, before.s[-1]))
-    assert is_integrable(line, "sx")
-    assert xt.Line.from_dict(line.to_dict())["sx"].k2l == pytest.approx(2)
+    assert is_integrable(line, "sx_mcmillan")
+    assert xt.Line.from_dict(line.to_dict())["sx_mcmillan"].k2l == pytest.approx(2)
 
 
 @pytest.mark.parametrize(
     "name, message",
     [
-        ("qf", "more than once"),
+        ("qf", "ambiguous"),
         ("skew", "would drop"),
         ("off", "no sextupole"),
         ("sxx", "Did you mean"),
@@ -228,6 +229,18 @@ def test_swap_refuses_and_changes_nothing(name, message):
     with pytest.raises(ValueError, match=message):
         xm.swap_lens(line, name)
     np.testing.assert_equal(line.to_dict(), before)
+
+
+def test_swap_leaves_the_magnets_other_uses_alone():
+    line = fodo_ring(k2=0.1)
+    line.env.new("echo", "sx", mode="replica")
+    line.env.new("follower", xt.Multipole, knl=[0, 0, line.ref["sx"].k2])
+    line.append(["echo", "sx", "follower"])
+    sibling, length = line.copy(shallow=True), line.get_length()
+    for name in ("sx::1", "echo"):
+        assert xm.swap_lens(line, name).k2l == pytest.approx(0.02)
+    assert (line.get_length(), sibling.get_length()) == pytest.approx((length, length))
+    assert line.element_names.count("sx") == 1 and isinstance(line.get("sx"), xt.Sextupole)
 
 
 def test_swap_warns_off_the_orbit():

@@ -88,6 +88,11 @@ def test_replicas_and_composed_lines():
     for s, name in enumerate(["qf", "qd", "qf2", "qd"]):
         line.place(name, at=2 * s)
     m = xm.one_turn_map(line, order=4, at="qf2")
+    line.twiss4d()
+    assert xm.scan(line, {"delta0": [0]}, order=1, progress=False).tune[0] == pytest.approx(
+        line.twiss4d().qx
+    )
+    np.testing.assert_array_equal(xm.one_turn_map(line, 4, "qf2").coefficients, m.coefficients)
     line.end_compose()
     assert tracking_error(line, m, 1e-2) < 1e-15
 

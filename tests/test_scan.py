@@ -3,12 +3,15 @@ import multiprocessing
 import os
 import pickle
 from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from rings import thin_lens_ring
+import xtrack as xt
+from rings import fodo_ring, thin_lens_ring
+from test_probing import PythonLens
 
 import xmcmillan as xm
 from xmcmillan.scans import worker
@@ -56,6 +59,40 @@ def test_momenta_seeds_and_a_measure_of_ones_own(capsys):
     assert table.det_xx[0] == table.det_xx[2] != table.det_xx[1]
     np.testing.assert_equal(line.to_dict(), before)
     assert "6/6" in capsys.readouterr().err
+
+
+def test_lines_with_slices_and_attributes_held_in_python():
+    polygon = xt.LimitPolygon([-0.05, 0.05, 0], [-0.03, -0.03, 0.05])
+    line = fodo_ring(k2=20, polygon=polygon, lens=PythonLens(lambda x: -(x**2)))
+    line.slice_thick_elements(
+        [xt.Strategy(None), xt.Strategy(xt.Teapot(3), element_type=xt.Sextupole)]
+    )
+    for _ in ("without a tracker", "with one"):
+        table = xm.scan(line, {"delta0": [1e-3]}, order=2, progress=False)
+        assert table.detuning[0] == xm.nonlinear_twiss(line, order=2, delta0=1e-3).detuning
+        line.build_tracker()
+    assert line.tracker.track_kernel
+
+
+def shifted(line, rng, size=1e-4):
+    line["lens"].shift_x = sum([size * rng.normal() for _ in range(2)])
+
+
+@pytest.mark.parametrize(
+    "edited",
+    [
+        partial(shifted, size=1e-2),
+        lambda line, rng: [shifted(line, rng, 2e-4) for _ in range(1)],
+    ],
+)
+def test_a_checkpoint_notices_an_edited_function(tmp_path, edited):
+    first = partial(shifted, size=1e-4)
+    if not isinstance(edited, partial):
+        first = lambda line, rng: [shifted(line, rng, 1e-4) for _ in range(1)]  # noqa: E731
+    options = {"axes": {"seed": [0]}, "checkpoint": tmp_path / "scan.jsonl"}
+    assert scan(errors=first, **options).area[0] == scan(errors=first, **options).area[0]
+    with pytest.raises(ValueError, match="another line, function"):
+        scan(errors=edited, **options)
 
 
 def test_process_pool_and_threads_equal_serial(serial):

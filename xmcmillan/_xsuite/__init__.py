@@ -10,6 +10,8 @@ def private_names() -> Iterator[None]:
     try:
         yield
     except (AttributeError, ImportError) as error:
+        if isinstance(error, AttributeError) and not str(error.name).startswith("_"):
+            raise  # a public name: the fault is the caller's, or an element's
         raise RuntimeError(
             f"xmcmillan relies on a part of Xsuite that xtrack {xt.__version__} does not have "
             f"({error}). Install the versions that xmcmillan declares, or upgrade xmcmillan."

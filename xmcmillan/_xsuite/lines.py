@@ -32,7 +32,7 @@ def placed_elements(line: xt.Line) -> tuple[list[Element], dict[str, Element]]:
         element = known[name]
         return element.resolve(known) if isinstance(element, xt.Replica) else element
 
-    if line.mode == "compose":
+    if line.mode == "compose" and not isinstance(line.element_names, tuple):  # not yet frozen
         line._full_elements_from_composer()
     distinct = {name: resolve(name) for name in dict.fromkeys(line.element_names)}
     slices = (e for e in distinct.values() if is_slice(e))
@@ -137,10 +137,3 @@ def blank_particles(reference: dict[str, float], count: int) -> xt.Particles:
     for i, seed in enumerate(seeds, start=1):
         getattr(particles, f"_rng_s{i}")[:] = seed
     return particles
-
-
-@private_names()
-def without_tracker(line: xt.Line) -> xt.Line:
-    """A copy to pickle. Pickling the line itself would empty its tracker's store of kernels."""
-    with xo.settings.override(print_mode="suppress"):
-        return line.copy(_context=xo.context_default)

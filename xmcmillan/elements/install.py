@@ -5,7 +5,9 @@ from typing import Any
 import numpy as np
 import xtrack as xt
 
-from ..errors import PhysicsError, suggestion, warn
+from .._xsuite.lines import unique_names
+from ..errors import PhysicsError, warn
+from ..maps.lattice import place_of
 from ..maps.linear import courant_snyder
 from ..maps.one_turn import expand_line
 from .lenses import McMillanLens, McMillanOctupole, McMillanSextupole
@@ -33,12 +35,9 @@ def install_lens(
     given = {key: value for key, value in dict(k2l=k2l, k3l=k3l).items() if value is not None}
     if not given:
         raise TypeError("install_lens needs k2l, k3l or both.")
-    if name in line.env.elements:
-        raise ValueError(f"There is already an element {name!r}. Choose another name.")
+    _check_free(line, name)
     if isinstance(at, str):
-        _check_name(line, at)
-        if line.element_names.count(at) > 1:
-            raise ValueError(f"at={at!r} is ambiguous. Choose one, such as '{at}::0'.")
+        _position(line, at)
 
     trial = line.copy()
     trial.env.new(name, xt.Marker)
@@ -50,52 +49,53 @@ def install_lens(
 
 
 def swap_lens(line: xt.Line, name: str, *, flat: bool = False) -> Any:
-    """Replace a multipole, sextupole or octupole with its McMillan twin, and return that.
+    """Put the McMillan twin of a multipole, sextupole or octupole in its place, and return it.
 
-    The twin keeps the name, the strengths with their knobs, and the alignment. A thick magnet
-    becomes a drift with the lens at its centre.
+    The twin is named ``<name>_mcmillan`` and has the magnet's strengths, knobs and alignment. A
+    thick magnet's length becomes drift, with the lens at its centre. The magnet stays in the
+    environment, for the other places and lines that use it.
     """
-    _check_name(line, name)
-    if name not in line.element_names or line.element_names.count(name) > 1:
-        raise ValueError(
-            f"{name!r} is placed more than once, and each place needs its own beta. "
-            "Call line.replace_all_repeated_elements() first."
-        )
-    for other, sibling in line.env.lines.items():
-        if sibling is not line and name in sibling.element_names:
-            raise ValueError(f"{name!r} is in line {other!r} too. Swap it in a line.copy().")
-    strengths = _strengths(line, name)
-    alignment = {key: _setting(getattr(line.ref[name], key)) for key in _ALIGNMENT}
+    twin = f"{name.replace('::', '_')}_mcmillan"
+    _check_free(line, twin)
+    position = _position(line, name)
+    source = line.element_names[position]
+    while isinstance(line.get(source), xt.Replica):
+        source = line.get(source).parent_name
+    strengths = _strengths(line, source)
+    alignment = {key: _setting(getattr(line.ref[source], key)) for key in _ALIGNMENT}
 
     trial = line.copy()
-    _make_room(trial, name)
-    trial.env.new(name, xt.Marker)
-    optics, orbit = _optics(trial, name)
-    # A singular setting is refused here, before the user's line has been changed.
-    trial.env.elements.remove(name)
-    _create(trial, name, strengths, optics, flat=flat, **alignment)
-    offset = np.hypot(orbit[0] - trial[name].shift_x, orbit[1] - trial[name].shift_y)
-    if offset > 1e-9 or trial[name].rot_s_rad != 0:
+    trial.env.new(twin, xt.Marker)
+    _replace(trial, position, twin, line.get(source))
+    optics, (x, y) = _optics(trial, twin)
+    _create(line, twin, strengths, optics, flat=flat, **alignment)
+    _replace(line, position, twin, line.get(source))
+    lens = line[twin]
+    offset = np.hypot(x - lens.shift_x, y - lens.shift_y)
+    if offset > 1e-9 or lens.rot_s_rad != 0:
         warn(
             f"{name!r} is rolled or {offset:.2g} m off the closed orbit, so its twin does not make "
             "the ring integrable. Correct the orbit, or align the lens."
         )
-    _make_room(line, name)
-    _create(line, name, strengths, optics, flat=flat, **alignment)
-    return line[name]
+    return lens
 
 
-def _check_name(line: xt.Line, name: str) -> None:
-    known = [*map(str, line.get_table().name), *line.element_names]
-    if name not in known:
-        raise ValueError(f"{name!r} is not in the line. {suggestion(name, dict.fromkeys(known))}")
+def _check_free(line: xt.Line, name: str) -> None:
+    if line.mode == "compose":
+        raise ValueError("The line is still being composed. Call line.end_compose() first.")
+    if name in line.env.elements:
+        raise ValueError(f"There is already an element {name!r}. Rename or remove it.")
+
+
+def _position(line: xt.Line, name: str) -> int:
+    return place_of(name, unique_names(line))
 
 
 def _insert(line: xt.Line, name: str, at: float | str) -> None:
     if not isinstance(at, str):
         line.insert(name, at=at)
         return
-    position = list(line.get_table().name).index(at)
+    position = _position(line, at)
     line.discard_tracker()
     line.element_names.insert(position, name)
 
@@ -105,6 +105,8 @@ def _optics(line: xt.Line, name: str) -> tuple[dict[str, float], tuple[float, fl
     horizontal, vertical = (expand_line(line, 1, name, p, 0.0, "auto")[0] for p in "xy")
     for doubt in horizontal._doubts:
         warn(doubt)
+    if line.particle_ref.chi[0] != 1:
+        warn("The reference particle has chi other than 1, so the lens is not integrable for it.")
     optics = courant_snyder(horizontal.matrix)
     tune = horizontal._integer_tunes[0] + optics.tune
     return {"beta": optics.beta, "tune": tune}, (
@@ -156,12 +158,12 @@ def _strengths(line: xt.Line, name: str) -> _Strengths:
     return strengths
 
 
-def _make_room(line: xt.Line, name: str) -> None:
-    """Free the name for a thin element, and fill the magnet's length with drifts."""
-    magnet = line.get(name)
+def _replace(line: xt.Line, position: int, name: str, magnet: Any) -> None:
+    """Put a thin element in a magnet's place, and fill its length with drifts."""
     line.discard_tracker()
-    line.env.elements.remove(name)
-    if magnet.isthick:
-        half = line.env.new(f"{name}_half", xt.Drift, length=magnet.length / 2)
-        i = line.element_names.index(name)
-        line.element_names[i : i + 1] = [half, name, half]
+    half = (
+        [line.env.new(f"{name}_drift", xt.Drift, length=magnet.length / 2)]
+        if magnet.isthick
+        else []
+    )
+    line.element_names[position : position + 1] = [*half, name, *half]

@@ -73,7 +73,7 @@ def _check_stable(ring: Lattice, matrix: np.ndarray) -> None:
         raise PhysicsError(
             f"The ring is not symplectic: one turn changes phase-space area by "
             f"{np.abs(areas - 1).max():.2g}, as radiation damping, cooling or acceleration do. "
-            f"Switch that off; look at {suspects}."
+            f"Switch that off; look at {suspects}.{ring.caveat}"
         )
     if growth > 1 + 1e-5 and abs(values[worst].imag) > 1e-6:
         raise PhysicsError(

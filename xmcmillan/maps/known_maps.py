@@ -18,7 +18,7 @@ from .polynomial import Basis, basis
 
 _BENDS = (xt.Bend, xt.RBend, xt.ThickSliceBend, xt.ThickSliceRBend)
 _MAGNETS = (*_BENDS, xt.Quadrupole, xt.Sextupole, xt.Octupole, xt.Multipole)
-_ENERGY_CHANGES = {xt.ReferenceEnergyIncrease, xt.ReferenceEnergyChange}
+ENERGY_CHANGES = {xt.ReferenceEnergyIncrease, xt.ReferenceEnergyChange}
 # An orbit this close counts as the axis [m, rad]: the integrator's own error leaves about 1e-9.
 # The offset is followed to first order, so the error goes as its square.
 ON_AXIS = 1e-7
@@ -29,7 +29,7 @@ memory: dict[Any, dict[Any, "KnownMap | None"]] = {}  # by setting, then by cont
 
 def worth_knowing(elements: list[Any], series: dict[int, SeriesElement]) -> dict[int, Any]:
     """The content of each bend and of each magnet that repeats, by the element's id."""
-    if _ENERGY_CHANGES & set(map(type, elements)):
+    if ENERGY_CHANGES & set(map(type, elements)):
         return {}  # the maps hold at the reference energy only
     magnets = {id(e): type(e) for e in elements if type(e) in _MAGNETS}
     content = {key: series[key].content() for key in magnets}

@@ -6,13 +6,15 @@ import numpy as np
 import xtrack as xt
 
 from .._xsuite import lines
-from ..errors import listing, suggestion
+from ..errors import listing, suggestion, warn
 from .polynomial import Basis
 from .preconditions import MOST_ELEMENTS, check_line
 
 
 class Lattice(ABC):
     """The line's elements as they are now, at one momentum, and a way to cross them."""
+
+    caveat = ""  # what else can make this way of crossing look non-symplectic
 
     def __init__(self, line: xt.Line, delta0: float) -> None:
         if not isinstance(line, xt.Line):
@@ -25,20 +27,13 @@ class Lattice(ABC):
         self.elements, self.parents = lines.placed_elements(line)
         self.names = lines.unique_names(line) if len(self.elements) <= MOST_ELEMENTS else []
         check_line(line, self.names, self.elements)
+        if delta0 == 0 and line.twiss_default.get("delta0"):
+            warn("line.twiss_default sets delta0, which only twiss reads. Pass delta0 here too.")
         self.size, self.reference = len(self.elements), lines.reference_of(line, delta0)
 
     def index(self, at: str | None) -> int:
         """The position of an element named as in a twiss table."""
-        if at is None:
-            return 0
-        if not isinstance(at, str):
-            raise TypeError(f"at must be the name of an element or None, not {at!r}.")
-        if at in self.names:
-            return self.names.index(at) % self.size
-        repeats = [name for name in self.names if name.startswith(f"{at}::")]
-        if repeats:
-            raise ValueError(f"at={at!r} is ambiguous. Choose one of {listing(repeats)}.")
-        raise ValueError(f"at={at!r} is not in the line. {suggestion(at, self.names)}")
+        return 0 if at is None else place_of(at, self.names) % self.size
 
     @abstractmethod
     def first_order(self, point: np.ndarray) -> np.ndarray:
@@ -76,3 +71,14 @@ class Lattice(ABC):
 
     def doubts(self, orbit: np.ndarray) -> list[str | None]:
         return []
+
+
+def place_of(at: str, names: list[str]) -> int:
+    if not isinstance(at, str):
+        raise TypeError(f"at must be the name of an element or None, not {at!r}.")
+    if at in names:
+        return names.index(at)
+    repeats = [name for name in names if name.startswith(f"{at}::")]
+    if repeats:
+        raise ValueError(f"{at!r} is ambiguous. Choose one of {listing(repeats)}.")
+    raise ValueError(f"{at!r} is not in the line. {suggestion(at, names)}")

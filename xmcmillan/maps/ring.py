@@ -8,9 +8,9 @@ import xtrack as xt
 from .._xsuite import lines, private_names
 from .._xsuite.series import SeriesElement, SeriesParticle, tracks_series
 from .._xsuite.tpsa import LOCK, ffi, lib
-from ..errors import PhysicsError
+from ..errors import PhysicsError, listing
 from . import series as tpsa
-from .known_maps import Composer, worth_knowing
+from .known_maps import ENERGY_CHANGES, Composer, worth_knowing
 from .lattice import Lattice
 from .polynomial import Basis, basis
 from .probing import LocalMap, ProbedElement, Probes
@@ -43,6 +43,11 @@ class Ring(Lattice):
             for (i, e), track in zip(foreign.items(), tracks, strict=True)
         }
         self.active = {i for i, e in self.foreign.items() if not e.is_passive(np.zeros(4))}
+        if self.active and ENERGY_CHANGES & set(map(type, self.elements)):
+            raise PhysicsError(
+                f"The reference energy changes along the line, and {listing(self.probed, 3)} would "
+                "be probed at the starting energy. Use method='probes', or remove the acceleration."
+            )
         self._local_maps: dict[int, LocalMap] = {}
 
     def first_order(self, point: np.ndarray) -> np.ndarray:

@@ -16,6 +16,8 @@ _STEP = 1e-6  # of the finite differences [m, rad]
 class WholeTurn(Lattice):
     """Offers what `Ring` does, without looking inside any element."""
 
+    caveat = " Crab cavities and RF multipoles do the same to whole-turn probes: use method='auto'."
+
     def __init__(self, line: xt.Line, delta0: float) -> None:
         super().__init__(line, delta0)
         self._context = lines.context_of(line)

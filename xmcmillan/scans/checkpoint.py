@@ -2,9 +2,9 @@
 
 import hashlib
 import json
-from collections.abc import Callable
+from functools import partial
 from pathlib import Path
-from types import CodeType
+from types import CodeType, FunctionType
 from typing import Any
 
 import numpy as np
@@ -70,17 +70,41 @@ def _fingerprint(job: Job) -> str:
         sorted(map(str, saved.get("_var_manager", ()))),
         particle and [particle.mass0, particle.q0, particle.p0c[0]],
         job.options,
-        [_code(function) for function in (job.measure, job.errors)],
+        [_describe(function) for function in (job.measure, job.errors)],
     ]
     text = json.dumps(facts, sort_keys=True, default=lambda value: np.asarray(value).tolist())
     return hashlib.sha256(text.encode()).hexdigest()[:24]
 
 
-def _code(function: Callable[..., Any] | None) -> list[Any]:
-    """A user's function by its code, so that editing it is noticed; ours by name."""
-    code = getattr(function, "__code__", None)
-    name = getattr(function, "__qualname__", type(function).__name__)
-    if code is None or str(function.__module__).startswith("xmcmillan."):
-        return [name]
-    plain = [repr(c) for c in code.co_consts if not isinstance(c, CodeType | frozenset)]
-    return [name, code.co_code.hex(), code.co_names, plain]
+def _describe(value: Any, depth: int = 0) -> Any:
+    """A user's function by its code and the values that it reads, so that an edit is noticed."""
+
+    def each(items: Any) -> list[Any]:
+        return [_describe(item, depth + 1) for item in items] if depth < 6 else []
+
+    if isinstance(value, int | float | str | None):
+        return repr(value)
+    if isinstance(value, np.ndarray | np.number) and value.dtype != object:
+        return hashlib.sha256(value.tobytes()).hexdigest()
+    if isinstance(value, dict):
+        return each(value.items())
+    if isinstance(value, list | tuple):
+        return each(value)
+    if isinstance(value, set | frozenset):
+        return sorted(map(repr, each(value)))
+    if isinstance(value, partial):
+        return each([value.func, value.args, value.keywords])
+    if isinstance(value, CodeType):
+        return [value.co_code.hex(), value.co_names, each(value.co_consts)]
+    if isinstance(value, FunctionType):
+        if str(value.__module__).startswith("xmcmillan."):
+            return value.__qualname__
+        read = [value.__globals__.get(name) for name in _global_names(value.__code__)]
+        read += [cell.cell_contents for cell in value.__closure__ or ()]
+        return each([value.__code__, value.__defaults__, value.__kwdefaults__, *read])
+    return type(value).__name__
+
+
+def _global_names(code: CodeType) -> list[str]:
+    inner = (name for c in code.co_consts if isinstance(c, CodeType) for name in _global_names(c))
+    return [*code.co_names, *inner]

@@ -9,13 +9,13 @@ from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future
 from pathlib import Path
 from typing import Any, cast
 
-import cloudpickle
 import numpy as np
+import xobjects as xo
 import xtrack as xt
 from tqdm.auto import tqdm
 
 from .. import _storage
-from .._xsuite.lines import without_tracker
+from .._xsuite import lines, pickling
 from ..errors import suggestion, warn
 from ..knobs import check_live_knob
 from ..twiss.analysis import nonlinear_twiss
@@ -32,7 +32,7 @@ class ScanTable(xt.Table):
 
     def to_tfs(self, *args: Any, **options: Any) -> Any:
         """As `xt.Table.to_tfs`, with "-" for an empty text: a column of those would break it."""
-        columns = {name: self[name] for name in self.keys()}
+        columns = {name: self[name] for name in self.keys() if name != "axes"}
         for name in columns.keys() & _TEXTS:
             columns[name] = np.array(
                 [" ".join(t.replace('"', "'").split()) or "-" for t in self[name]]
@@ -94,13 +94,15 @@ def scan(
     points = _points(line, axes, errors)
     if measure is None:
         inspect.signature(nonlinear_twiss).bind(line, **options)  # a misspelt option fails now
-    job = Job(without_tracker(line), measure or standard_measure, errors, options)
+    if not isinstance(lines.context_of(line), xo.ContextCpu):
+        line = line.copy(_context=xo.context_default)
+    job = Job(line, measure or standard_measure, errors, options)
     saved = None if checkpoint is None else Checkpoint(checkpoint, job)
     rows = {i: row for i, point in enumerate(points) if saved and (row := saved.get(point))}
     remaining = {i: point for i, point in enumerate(points) if i not in rows}
 
     with tqdm(total=len(points), initial=len(rows), disable=not progress, desc="Scan") as bar:
-        for i, row, final in _run(cloudpickle.dumps(job), remaining, executor):
+        for i, row, final in _run(pickling.dumps(job), remaining, executor):
             rows[i] = row
             if saved and final:
                 saved.add(points[i], row)
