@@ -58,7 +58,7 @@ def read_lattice(paths: Sequence[Path]) -> Any:
 
 def _read_madx(paths: Sequence[Path]) -> xt.Environment:
     with tempfile.TemporaryDirectory() as folder:
-        clean = []
+        clean: list[Path] = []
         for part in (part for path in paths for part in _madx_parts(path, ())):
             clean.append(Path(folder) / f"{len(clean)}.madx")
             clean[-1].write_text(part, "ascii")
