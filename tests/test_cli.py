@@ -153,6 +153,44 @@ def test_upper_case_and_called_files(run, tmp_path):
     assert run("sub/main.txt", *options) == expected and expected[0] == 0
 
 
+@pytest.mark.parametrize(
+    "ending",
+    [
+        "kf = 0.55; RETURN; kf = 0.3;",
+        'title, "a; b"; kf = 0.55; use, sequence=cell; twiss; value, kf; stop; kf = 0.3;',
+        "value = 0.55; kf := value;",
+        "kf = -0.5^2 + 0.8;",
+        "a = 0.25; kf = 0.8 + -sqrt((a))^2;",
+        "kf = 0.8 - 5e-1^2;",
+    ],
+)
+def test_madx_is_read_as_madx_reads_it(run, tmp_path, ending):
+    (tmp_path / "job.madx").write_text(MADX + ending)
+    with warnings.catch_warnings():
+        warnings.simplefilter("always")
+        ours = json.loads(run("job.madx", *CELL, "--order", "0", "--json")[1])
+    expected = json.loads(run("ring.madx", *CELL, "--order", "0", "--json", "--set", "kf=0.55")[1])
+    assert ours["tune"] == pytest.approx(expected["tune"], abs=1e-12)
+
+
+def test_a_job_that_changes_the_ring_is_refused_with_its_line(run, tmp_path):
+    (tmp_path / "job.madx").write_text(MADX + "match, sequence=cell; endmatch;")
+    code, _, err = run("job.madx", *CELL)
+    assert code == 1 and "cannot run 'match' (line 7 of job.madx)" in err
+
+
+def test_strengths_after_a_json_lattice_find_knobs_in_capitals(run, tmp_path):
+    line = fodo_ring()
+    line["KS"] = 4.0
+    line["sx"].k2 = "KS"
+    line.to_json("line.json")
+    (tmp_path / "more.str").write_text("KS = 9; kss = 1;")
+    with warnings.catch_warnings():
+        warnings.simplefilter("always")
+        _, out, err = run("line.json", "more.str", "--order", "2")
+    assert out == run("line.json", "--set", "KS=9", "--order", "2")[1] and "'kss'" in err
+
+
 def test_a_knob_that_drives_nothing_warns(run, tmp_path):
     (tmp_path / "fixed.madx").write_text(MADX + "spare = 1;")
     with warnings.catch_warnings():

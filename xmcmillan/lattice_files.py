@@ -12,6 +12,8 @@ import xobjects as xo
 import xtrack as xt
 
 from .errors import listing, warn
+from .knobs import check_live_knob, knob_names
+from .madx_text import madx_parts
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),  # before UTF-16, whose mark begins it
@@ -19,8 +21,6 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_COMMENT = re.compile(r"""("[^"\n]*"|'[^'\n]*')|/\*.*?\*/|(?:!|//)[^\n]*""", re.DOTALL)
-_CALL = re.compile(r"""(?<![^;\s])call\s*,?\s*file\s*:?=\s*(["']?)([^;]+?)\1\s*;""", re.IGNORECASE)
 
 
 def decode(raw: bytes) -> str:
@@ -48,18 +48,20 @@ def read_lattice(paths: Sequence[Path]) -> Any:
                 loaded = xt.load(string=text, format="json", with_progress=False)
         else:
             return _read_madx(paths)
-        for part in (part for path in paths[1:] for part in _madx_parts(path, ())):
-            loaded.vars.load(string=part, format="madx")
+        for part in _parts(paths[1:]):
+            _load_strengths(loaded, part)
         return loaded
     except Exception as error:  # the parsers raise all kinds
         cause = " ".join(str(error).splitlines()[:1]) or type(error).__name__
+        if isinstance(error, KeyError):
+            cause = f"{cause} is no element, variable or command that xtrack knows"
         raise ValueError(f"Cannot read {listing(map(str, paths))} as a lattice: {cause}") from error
 
 
 def _read_madx(paths: Sequence[Path]) -> xt.Environment:
     with tempfile.TemporaryDirectory() as folder:
         clean: list[Path] = []
-        for part in (part for path in paths for part in _madx_parts(path, ())):
+        for part in _parts(paths):
             clean.append(Path(folder) / f"{len(clean)}.madx")
             clean[-1].write_text(part, "ascii")
         if not clean:
@@ -69,23 +71,20 @@ def _read_madx(paths: Sequence[Path]) -> xt.Environment:
     return env
 
 
-def _madx_parts(path: Path, callers: tuple[Path, ...]) -> Iterator[str]:
-    """The file without comments, split around the files that it calls: `xt.load` skips those."""
-    if path.resolve() in callers:
-        raise ValueError(f"{path} calls itself")
-    text = _COMMENT.sub(lambda m: m[1] or "\n" * m[0].count("\n") or " ", decode(path.read_bytes()))
-    # Letters outside ASCII are harmless in a title; anywhere else the parser points at them.
-    text, done = text.encode("ascii", "replace").decode(), 0
-    for call in [*_CALL.finditer(text), None]:
-        part = text[done : call.start() if call else None]
-        if part.strip():
-            yield "\n" * text.count("\n", 0, done) + part  # the parser's line numbers stay right
-        if call:
-            beside = path.parent / call[2]
-            yield from _madx_parts(
-                beside if beside.is_file() else Path(call[2]), (*callers, path.resolve())
-            )
-            done = call.end()
+def _parts(paths: Sequence[Path]) -> Iterator[str]:
+    return madx_parts(list(paths), lambda path: decode(path.read_bytes()))
+
+
+def _load_strengths(loaded: Any, text: str) -> None:
+    """MAD-X input on top of a JSON or Python lattice, whose knobs may have capitals."""
+    known = knob_names(loaded)
+    spelling = {name.lower(): name for name in known}
+    loaded.vars.load(string=text, format="madx")
+    for name in [name for name in knob_names(loaded) if name not in known]:
+        if name in spelling:
+            loaded.vars[spelling[name]] = loaded.vars[name]
+        else:
+            check_live_knob(loaded, name)
 
 
 def _restore_fringe_integrals(env: xt.Environment) -> None:

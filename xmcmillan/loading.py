@@ -33,7 +33,7 @@ def load_line(sources: Sequence[str], sequence: str | None) -> xt.Line:
         return loaded
     if not isinstance(loaded, xt.Environment) or not loaded.lines:
         raise ValueError(f"{listing(sources)} holds no sequence. Give the lattice file as well.")
-    names = list(loaded.lines)
+    names = sorted(loaded.lines, key=lambda name: -len(loaded.lines[name]))  # the ring first
     if sequence is None and len(names) > 1:
         raise ValueError(f"Choose a sequence with --sequence: {listing(names, 20)}.")
     name = names[0] if sequence is None else match_case(sequence, names)
