@@ -22,7 +22,8 @@ def summary_rows(nt: "NonlinearTwiss") -> list[tuple[str, str]]:
 def _separatrix_rows(nt: "NonlinearTwiss") -> list[tuple[str, str]]:
     found = nt.separatrix
     if found is None:
-        return [("separatrix", "none found at this order")]
+        hint = "" if nt.map._density is None else "; near a coupling resonance, try a lower one"
+        return [("separatrix", f"none found at this order{hint}")]
     rows = [
         ("separatrix", f"period {found.period}, estimated error {found.error:.0e}"),
         ("  area", f"{found.area:.5g} m rad"),
