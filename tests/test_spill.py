@@ -163,3 +163,25 @@ def test_the_three_messages():
 def test_bad_arguments(options, message):
     with pytest.raises(ValueError, match=message):
         run(**options)
+
+
+@pytest.mark.parametrize("reference_tune", [0.66, 2 / 3, 0.67])
+def test_a_beam_off_momentum_is_judged_at_its_own_tune(reference_tune):
+    """The same beam, at tune 0.65, whichever side of the resonance the reference is on."""
+
+    def describe(tune):
+        line = ring_of(arc=arc(0.0, length=30, dqx=-2.0), lens=xt.Multipole(knl=[0, 0, 2, 20]))
+        line["q"] = tune
+        line["arc"].qx = "q"
+        x, px = np.random.default_rng(0).normal(size=(2, 300)) * [[3e-3], [3e-4]]
+        beam = line.build_particles(x=x, px=px, delta=(tune - 0.65) / 2)
+        return line, beam, design_ramp(line, "q", 6000, particles=beam, order=4)
+
+    line, beam, ramp = describe(reference_tune)
+    np.testing.assert_allclose(
+        ramp.values - reference_tune, describe(0.65)[2].values - 0.65, atol=2e-5
+    )
+    with pytest.raises(xm.PhysicsError, match="inside the separatrix"):
+        simulate_spill(line, ramp, 8e-3, particles=beam, progress=False)
+    spill = simulate_spill(line, ramp, 0.06, particles=beam, progress=False)
+    assert 2400 < np.median(spill.turn) < 3800

@@ -111,7 +111,7 @@ def steinbach(
     if np.isnan(area).any():
         warn(
             f"K({order}) has no separatrix at {np.isnan(area).sum()} of {area.size} points, whose "
-            "area is NaN. Scan nearer the resonance, or raise the order."
+            "area is NaN. Scan nearer the resonance, or change the order."
         )
     return Steinbach(
         knob=knob,

@@ -20,6 +20,7 @@ from .ramp_beam import (
     check_off_resonance,
     filling,
     make_beam,
+    mean_delta,
     resonant_tune,
 )
 from .ramp_knob import check_count, knob_for_tune, working_copy
@@ -136,7 +137,8 @@ def design_ramp(
     nemitt_x, sigma_delta
         A matched Gaussian beam: its normalised rms emittance [m rad] and rms momentum spread.
     particles
-        In their place, a sample of any beam at the start of the line.
+        In their place, a sample of any beam at the start of the line. Tunes and areas are
+        then those at its mean momentum.
     shape
         The relative rate of spill: a function of an array of times from 0 to 1, or values evenly
         spaced over that time. None is flat.
@@ -160,10 +162,11 @@ def design_ramp(
     wanted = _cumulative(shape, turns - lead_in)
     check_beam(particles, nemitt_x, 0.0, sigma_delta)
     ring = working_copy(line, knob)
-    start, tw = _analyse(ring, order), ring.twiss4d()
+    delta0 = mean_delta(particles)
+    start, tw = _analyse(ring, order, delta0), ring.twiss4d(delta0=delta0)
     beam = make_beam(ring, particles, nemitt_x, 0.0, sigma_delta, _even_normals)
     resonance = resonant_tune(start)
-    on_resonance = knob_for_tune(ring, knob, resonance)
+    on_resonance = knob_for_tune(ring, knob, resonance, delta0)
     filled = filling(start, tw, beam)
     outside = check_beam_fits(start, filled)
 
@@ -171,7 +174,7 @@ def design_ramp(
     first = start.tune - resonance
     knob_at, area_at, error = _scan(ring, knob, on_resonance, start)
     ring[knob] = on_resonance
-    chromatic = np.array([tw.dqx, ring.twiss4d().dqx])[:, None] * beam.delta / first
+    chromatic = np.outer([tw.dqx, ring.twiss4d(delta0=delta0).dqx], beam.delta - delta0) / first
     inside = np.isfinite(filled)
     gaps = _escape_gaps(filled[inside], chromatic[:, inside], area_at)
     gap_at = _quantiles(gaps)
@@ -203,12 +206,12 @@ def _cumulative(shape: Shape, turns: int) -> np.ndarray:
     raise ValueError("shape must give a row of finite rates, none negative and not all zero.")
 
 
-def _analyse(ring: xt.Line, order: int) -> NonlinearTwiss:
-    nt = nonlinear_twiss(ring, order=order)
+def _analyse(ring: xt.Line, order: int, delta0: float) -> NonlinearTwiss:
+    nt = nonlinear_twiss(ring, order=order, delta0=delta0)
     if nt.separatrix is None:
         raise PhysicsError(
             f"K({order}) finds no separatrix at Qx = {nt.tune:.4f}, so there is no stable area to "
-            "squeeze. Power the resonant magnets, start closer to the resonance, or raise order."
+            "squeeze. Power the resonant magnets, start closer to the resonance, or change order."
         )
     check_off_resonance(nt)
     return nt
@@ -222,7 +225,7 @@ def _scan(
     results = []
     for value in values[:-1]:
         ring[knob] = value
-        results.append(nonlinear_twiss(ring, order=start.order))
+        results.append(nonlinear_twiss(ring, order=start.order, delta0=start.delta0))
     results.append(start)
     resonance, power = resonant_tune(start), area_power(start)
     gaps = (np.array([nt.tune for nt in results]) - resonance) / (start.tune - resonance)
@@ -231,7 +234,7 @@ def _scan(
     if len(found) < len(results) or not (np.diff([gaps, areas]) > 0).all():
         raise PhysicsError(
             f"The stable area does not shrink steadily as {knob!r} takes the tune from "
-            f"{start.tune:.4f} to {resonance:.4f}. Start closer to the resonance, or raise order."
+            f"{start.tune:.4f} to {resonance:.4f}. Start closer to the resonance, or change order."
         )
     # With its leading power taken out, the area is so smooth that four points fix it.
     slow = CubicSpline(gaps, np.log(areas / gaps**power))

@@ -47,6 +47,11 @@ def make_beam(
     )
 
 
+def mean_delta(particles: xt.Particles | None) -> float:
+    """The momentum offset at which a beam is judged; a Gaussian of our own is centred."""
+    return 0.0 if particles is None else float(np.mean(_live_copy(particles).delta))
+
+
 def _live_copy(particles: xt.Particles) -> xt.Particles:
     if not isinstance(particles, xt.Particles):
         raise TypeError(f"particles must be xtrack Particles, not {type(particles).__name__}.")
@@ -90,14 +95,15 @@ def area_power(nt: NonlinearTwiss) -> int:
 def filling(nt: NonlinearTwiss, tw: xt.TwissTable, beam: xt.Particles) -> np.ndarray:
     """The area inside each particle's orbit, over the stable area at its momentum; inf outside.
 
-    `nt` is taken at the start of the line. Off momentum the phase portrait is taken to be the
-    same, moved by the dispersion and scaled with the distance from the resonance.
+    `nt` and `tw` are at the start of the line, at the mean momentum. Off it the phase portrait is
+    taken to be the same, moved by the dispersion and scaled with the distance from the resonance.
     """
     separatrix, centre = nt.separatrix, nt.closed_orbit[:, None]
     assert separatrix is not None
-    distance = 1 + tw.dqx * beam.delta / (nt.tune - resonant_tune(nt))
+    delta = beam.delta - nt.delta0
+    distance = 1 + tw.dqx * delta / (nt.tune - resonant_tune(nt))
     size = np.maximum(distance, 1e-6) ** (area_power(nt) / 2)
-    offset = np.array([beam.x, beam.px]) - centre - np.outer([tw.dx[0], tw.dpx[0]], beam.delta)
+    offset = np.array([beam.x, beam.px]) - centre - np.outer([tw.dx[0], tw.dpx[0]], delta)
     points = centre + offset / size
     inside = (distance > 0) & separatrix.contains(*points)
 

@@ -33,14 +33,14 @@ def check_count(name: str, value: object, lowest: int) -> None:
         raise ValueError(f"{name} must be an integer of at least {lowest}, not {value!r}.")
 
 
-def tune_with(ring: xt.Line, knob: str, value: float, near: float) -> float:
+def tune_with(ring: xt.Line, knob: str, value: float, near: float, delta0: float) -> float:
     """Qx at this value of the knob, which is then set back.
 
     Matrices hide whole turns of phase, so the integer part is the one that is closest to `near`.
     """
     before, ring[knob] = ring[knob], value
     try:
-        return near + (float(ring.twiss4d(chrom=False).qx) - near + 0.5) % 1 - 0.5
+        return near + (float(ring.twiss4d(delta0=delta0, chrom=False).qx) - near + 0.5) % 1 - 0.5
     except (ValueError, xt.twiss.ClosedOrbitSearchError) as error:
         raise PhysicsError(
             f"The ring has no stable optics at {knob} = {value:.6g} ({error}). Choose a knob that "
@@ -57,14 +57,14 @@ def dead_knob(knob: str) -> str:
     )
 
 
-def knob_for_tune(ring: xt.Line, knob: str, target: float) -> float:
+def knob_for_tune(ring: xt.Line, knob: str, target: float, delta0: float) -> float:
     """The value that sets Qx, found by secants from the present one."""
     last = float(ring[knob])
-    last_tune = tune_with(ring, knob, last, target)
+    last_tune = tune_with(ring, knob, last, target, delta0)
     # A knob has no known scale, so the first step grows until the tune answers.
     for step in (1e-7, 1e-5, 1e-3, 1e-1):
         value = last + step * max(abs(last), 1)
-        tune = tune_with(ring, knob, value, target)
+        tune = tune_with(ring, knob, value, target, delta0)
         if abs(tune - last_tune) > SMALLEST_SHIFT:
             break
     else:
@@ -75,7 +75,7 @@ def knob_for_tune(ring: xt.Line, knob: str, target: float) -> float:
         last, value = value, value + (target - tune) * (value - last) / (tune - last_tune)
         if abs(target - tune) < 1e-5:
             return value
-        last_tune, tune = tune, tune_with(ring, knob, value, target)
+        last_tune, tune = tune, tune_with(ring, knob, value, target, delta0)
     raise PhysicsError(
         f"The knob {knob!r} does not move the horizontal tune to the resonance at {target:.4f}; "
         f"the search ended at {tune:.4f}. Choose a knob that drives quadrupoles."

@@ -87,8 +87,9 @@ def reduce(
     at: str | None,
     keep: Iterable[str],
     tolerance: float,
+    delta0: float = 0.0,
 ) -> tuple[xt.Line, int]:
-    """`reduced_ring` of a working copy, and the row of `at` in the result."""
+    """`reduced_ring` of a working copy, checked about `delta0`, and the row of `at` in it."""
     row = row_of(ring, at)
     named = [row_of(ring, name) for name in ([keep] if isinstance(keep, str) else keep)]
     tw, table = ring.twiss4d(), ring.get_table(attr=True)
@@ -100,8 +101,8 @@ def reduce(
 
     for_probing(ring)
     now = None if knob is None else float(ring[knob])
-    settings = [(now, float(delta)) for delta in np.unique(np.append(deltas, 0))]
-    settings += [(float(value), 0.0) for value in np.unique(values) if value != now]
+    settings = [(now, float(delta)) for delta in np.unique(np.append(deltas, delta0))]
+    settings += [(float(value), delta0) for value in np.unique(values) if value != now]
     references = _references(ring, knob, at, row, settings)
 
     errors = []
@@ -118,8 +119,9 @@ def reduce(
             return reduced, rows[row] if at else 0
     raise PhysicsError(
         f"The saddles of the reduced ring are off by {min(errors):.2g} of their radius at best, "
-        f"and the tolerance is {tolerance:.2g}. Track the full ring, raise the tolerance, or keep "
-        "more elements, such as bends with nonlinear fringes."
+        f"and the tolerance is {tolerance:.2g}. Track the full ring (reduced=False in "
+        "simulate_spill), or give reduced_ring a larger tolerance or more elements to keep, such "
+        "as bends with nonlinear fringes."
     )
 
 

@@ -168,7 +168,7 @@ def separatrix_of(nt: NonlinearTwiss) -> Separatrix:
     if nt.separatrix is None:
         raise PhysicsError(
             f"K({nt.order}) has no separatrix at Q = {nt.tune:.5f}, delta0 = {nt.delta0:g}. Move "
-            "the tune towards the resonance, power the magnets that drive it, or raise the order."
+            "the tune towards the resonance, power the magnets that drive it, or change the order."
         )
     return nt.separatrix
 

@@ -16,6 +16,7 @@ from .ramp_beam import (
     check_off_resonance,
     filling,
     make_beam,
+    mean_delta,
     resonant_tune,
 )
 from .ramp_knob import SMALLEST_SHIFT, check_count, dead_knob, tune_with, working_copy
@@ -85,7 +86,8 @@ def simulate_spill(
     ring = working_copy(line, ramp.knob)
     row = row_of(ring, at)
     ring[ramp.knob] = float(ramp.values[0])
-    start = nonlinear_twiss(ring, at=at)
+    delta0 = mean_delta(particles)
+    start = nonlinear_twiss(ring, at=at, delta0=delta0)
     _check_septum(start, position)
     if particles is not None:
         seed = None
@@ -96,12 +98,12 @@ def simulate_spill(
         return np.random.default_rng(seed).standard_normal((num_particles, 5)).T
 
     beam = make_beam(ring, particles, nemitt_x, nemitt_y, sigma_delta, normals)
-    _check_start(ring, start if row == 0 else nonlinear_twiss(ring), beam)
+    _check_start(ring, start if row == 0 else nonlinear_twiss(ring, delta0=delta0), beam)
     late = _far_setting(ring, ramp, start)
     period = ring.get_length() / (float(ring.particle_ref.beta0[0]) * SPEED_OF_LIGHT)
     if reduced and "reduction" not in ring.metadata:
         deltas = np.mean(beam.delta) + np.std(beam.delta) * np.array([-1, 1])
-        ring, row = reduce(ring, ramp.knob, [late], deltas, at, (), 0.01)
+        ring, row = reduce(ring, ramp.knob, [late], deltas, at, (), 0.01, delta0)
 
     names = np.insert(ring.get_table().name[:-1].astype(object), row, "septum").astype(str)
     final = track_ramp(_with_septum(ring, row, position), beam, ramp, context, threads, progress)
@@ -153,7 +155,7 @@ def _check_start(ring: xt.Line, nt: NonlinearTwiss, beam: xt.Particles) -> None:
         )
     else:
         check_off_resonance(nt)
-        check_beam_fits(nt, filling(nt, ring.twiss4d(), beam))
+        check_beam_fits(nt, filling(nt, ring.twiss4d(delta0=nt.delta0), beam))
 
 
 def _check_septum(nt: NonlinearTwiss, position: float) -> None:
@@ -174,7 +176,7 @@ def _far_setting(ring: xt.Line, ramp: Ramp, start: NonlinearTwiss) -> float:
     """
     first = float(ramp.values[0])
     far = float(ramp.values[np.abs(ramp.values - first).argmax()])
-    shift = tune_with(ring, ramp.knob, far, start.tune) - start.tune
+    shift = tune_with(ring, ramp.knob, far, start.tune, start.delta0) - start.tune
     if far != first and abs(shift) < SMALLEST_SHIFT:
         warn(dead_knob(ramp.knob))  # no error, because a ramp of the sextupoles extracts too
     covered = 1 if start.separatrix is None else shift / (resonant_tune(start) - start.tune)
