@@ -77,7 +77,6 @@ def _parser() -> argparse.ArgumentParser:
 def _mu2e(options: argparse.Namespace) -> str:
     from .extraction.mu2e import study
 
-    options.out.mkdir(parents=True, exist_ok=True)
     return study(options.out)
 
 

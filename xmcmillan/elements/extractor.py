@@ -68,17 +68,16 @@ class OneTurnMapExtractor(ThinElement, xt.BeamElement):
         This is ``one_turn_map(line, at=<this element>, method="probes")``. It works on a copy of
         the line, on the line's context, so what you recorded stays.
         """
-        from .._xsuite.lines import placed_elements
+        from .._xsuite.lines import placed_elements, unique_names
         from ..maps.one_turn import one_turn_map
 
-        names = line.get_table().name
         places = [i for i, e in enumerate(placed_elements(line)[0]) if e is self]
         if len(places) != 1:
             raise ValueError(
                 f"This extractor stands {len(places)} times in the line. Place it once, or name "
                 "the place: xm.one_turn_map(line, at=..., method='probes')."
             )
-        return one_turn_map(line, order, str(names[places[0]]), plane, delta0, "probes")
+        return one_turn_map(line, order, unique_names(line)[places[0]], plane, delta0, "probes")
 
     def fit(self, order: int = 3, plane: str = "x") -> "TaylorMap":
         """The one-turn map here, fitted to every pair of successive passes that was recorded.

@@ -73,17 +73,18 @@ def _weighted(values: np.ndarray) -> np.ndarray:
     return values * (weights / weights.sum())
 
 
-def _average(values: np.ndarray) -> np.ndarray:
+def birkhoff_average(values: np.ndarray) -> np.ndarray:
+    """The weighted mean over the turns, along the last axis."""
     return _weighted(values).sum(axis=-1)
 
 
 def _normalised(q: np.ndarray, p: np.ndarray) -> np.ndarray:
     """u + iv about the orbit's mean, in the area-preserving frame that makes it roundest."""
     at_rest = (q == q[..., :1]).all(axis=-1, keepdims=True)
-    q, p = q - _average(q)[..., None], p - _average(p)[..., None]
-    qq, qp, pp = (_average(x)[..., None] for x in (q * q, q * p, p * p))
+    q, p = q - birkhoff_average(q)[..., None], p - birkhoff_average(p)[..., None]
+    qq, qp, pp = (birkhoff_average(x)[..., None] for x in (q * q, q * p, p * p))
     p = p - qp / qq * q
-    rest = _average(p * p)[..., None]
+    rest = birkhoff_average(p * p)[..., None]
     root_beta = np.where(at_rest | (rest <= 1e-24 * pp), np.nan, (qq / rest) ** 0.25)
     return q / root_beta + 1j * p * root_beta
 
@@ -94,7 +95,7 @@ def _tune(z: np.ndarray) -> np.ndarray:
     # On a star-shaped curve no point overtakes another. Far from that, steps miss whole turns.
     end = np.take_along_axis(start + step, np.argsort(start), axis=-1)
     overtaking = (np.maximum.accumulate(end, axis=-1) - end).max(axis=-1)
-    return np.where(overtaking < _OVERTAKING, _average(step), np.nan)[()]
+    return np.where(overtaking < _OVERTAKING, birkhoff_average(step), np.nan)[()]
 
 
 def _resolved_harmonics(tune: np.ndarray, turns: int) -> np.ndarray:

@@ -38,13 +38,13 @@ def energy_of(action: Function, period: Function, target: np.ndarray, top: float
         if not len(todo):
             return energy
         now = energy[todo]
-        miss = action(now) - target[todo]
+        miss, duration = action(now) - target[todo], period(now)
         low[todo] = np.where(miss < 0, now, low[todo])
         high[todo] = np.where(miss > 0, now, high[todo])
-        guess = now - 2 * np.pi * miss / period(now)
+        guess = now - 2 * np.pi * miss / duration
         inside = (low[todo] < guess) & (guess < high[todo])
         done = (np.abs(miss) <= 1e-14 * target[todo]) | (high[todo] - low[todo] <= 1e-15 * now)
-        done |= (guess == now) & np.isfinite(period(now))
+        done |= (guess == now) & np.isfinite(duration)
         energy[todo] = np.where(inside, guess, np.where(done, now, (low + high)[todo] / 2))
         todo = todo[~done]
     energy[todo] = np.nan

@@ -5,7 +5,7 @@ from .._lazy import lazy_names
 _HOMES = {
     "Ramp": "ramp",
     "Septum": "septum",
-    "Spill": "spill",
+    "Spill": "spill_result",
     "at_septum": "septum",
     "design_ramp": "ramp",
     "hardt": "diagrams",

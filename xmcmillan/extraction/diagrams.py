@@ -9,8 +9,9 @@ from numpy.typing import ArrayLike
 
 from ..errors import PhysicsError, check_choice, warn
 from ..knobs import check_knob
+from ..maps.preconditions import check_is_line
 from ..twiss.analysis import nonlinear_twiss
-from .septum import Septum, at_septum, check_line
+from .septum import Septum, at_septum
 from .septum_kobayashi import first_order_area
 
 
@@ -82,7 +83,7 @@ def steinbach(
     Each point costs one `nonlinear_twiss`, whose other arguments these are. The knob is turned on
     a copy of the line. Points without a separatrix are NaN, with a warning.
     """
-    check_line(line)
+    check_is_line(line)
     if (knob is None) != (values is None):
         raise ValueError("Give both knob and values, or neither to scan the momentum alone.")
     deltas = _scan("deltas", deltas)

@@ -10,9 +10,10 @@ import numpy as np
 import xtrack as xt
 
 from ..errors import PhysicsError, PhysicsWarning, suggestion, warn
+from ..maps.preconditions import check_is_line
 from ..twiss.analysis import nonlinear_twiss
 from ..twiss.result import NonlinearTwiss
-from .septum import check_line, check_septum, orientation, separatrix_of, septum_of
+from .septum import check_septum, orientation, separatrix_of, septum_of
 
 # Default weights, which bring each quantity to order one, as xtrack's do for its own.
 WEIGHTS = {
@@ -102,7 +103,7 @@ class ActionNonlinearTwiss(xt.Action):
         gauge: str | None = None,
         method: str = "auto",
     ) -> None:
-        check_line(line)
+        check_is_line(line)
         if position is not None:
             check_septum(line, position, thickness)
         self.line, self.at, self.position, self.thickness = line, at, position, thickness

@@ -6,6 +6,7 @@ import numpy as np
 import xtrack as xt
 
 from ..errors import PhysicsError
+from ..exact.estimators import birkhoff_average
 from ..twiss.result import NonlinearTwiss
 from .septum import separatrix_of
 from .septum_branches import true_saddle
@@ -33,8 +34,7 @@ class Tracked:
     def tunes(self) -> np.ndarray:
         """Fractional tunes of the orbits, by a weighted Birkhoff mean of the phase advance."""
         advance = np.angle(self.orbits[1:] / self.orbits[:-1]) % (2 * np.pi)
-        t = np.arange(1, len(advance) + 1) / (len(advance) + 1)
-        return np.average(advance, axis=0, weights=np.exp(-1 / (t * (1 - t)))) / (2 * np.pi)
+        return birkhoff_average(advance.T) / (2 * np.pi)
 
 
 def track_reference(line: xt.Line, nt: NonlinearTwiss) -> Tracked:

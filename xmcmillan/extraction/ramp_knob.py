@@ -7,14 +7,14 @@ import xtrack as xt
 from .._xsuite.lines import own_context
 from ..errors import PhysicsError
 from ..knobs import check_knob
+from ..maps.preconditions import check_is_line
 
 SMALLEST_SHIFT = 1e-7  # of the tune; twiss resolves about 1e-10
 
 
 def working_copy(line: xt.Line, knob: str | None) -> xt.Line:
     """A copy on the CPU, whose knobs are ours to turn."""
-    if not isinstance(line, xt.Line):
-        raise TypeError(f"Expected an xtrack Line, not {type(line).__name__}.")
+    check_is_line(line)
     if knob is not None:
         check_knob(line, knob)
     live = line.metadata.get("reduction", {}).get("knob", knob)

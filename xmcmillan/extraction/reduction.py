@@ -125,10 +125,15 @@ def reduce(
     )
 
 
+def _whole_elements(ring: xt.Line) -> list[Any]:
+    """The element of each row; for a slice, its parent."""
+    elements, parents = placed_elements(ring)
+    return [parents.get(getattr(element, "parent_name", ""), element) for element in elements]
+
+
 def _essential(ring: xt.Line, table: xt.Table) -> np.ndarray:
     """The rows that no insert can replace."""
-    elements, parents = placed_elements(ring)
-    whole = [parents.get(getattr(element, "parent_name", ""), element) for element in elements]
+    whole = _whole_elements(ring)
     plain = np.array([type(element).__name__ in _PLAIN for element in whole])
     beyond = np.array(
         [any(np.any(getattr(e, name, np.zeros(0))[6:]) for name in ("knl", "ksl")) for e in whole]
@@ -141,13 +146,12 @@ def _essential(ring: xt.Line, table: xt.Table) -> np.ndarray:
 
 def _driven(ring: xt.Line, knob: str | None) -> np.ndarray:
     """The rows that the knob acts on."""
-    elements, parents = placed_elements(ring)
+    whole = _whole_elements(ring)
     if knob is None:
-        return np.zeros(len(elements), bool)
+        return np.zeros(len(whole), bool)
     reached = set(ring.ref_manager.find_deps([ring.vars[knob]]))
     names = [name for name in list(ring.env.elements.keys()) if ring.element_refs[name] in reached]
     driven = {id(ring.get(name)) for name in names}
-    whole = (parents.get(getattr(element, "parent_name", ""), element) for element in elements)
     return np.array([id(element) in driven for element in whole])
 
 

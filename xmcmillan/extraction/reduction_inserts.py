@@ -11,8 +11,8 @@ import numpy as np
 import xtrack as xt
 
 from .._xsuite.lines import own_context, reference_of
+from ..maps.probing import COORDINATES
 
-TRANSVERSE = ("x", "px", "y", "py")
 STEP, PTAU_STEP, RADIUS = 1e-6, 1e-5, 3e-4  # of the probes; RADIUS is in sqrt(m)
 
 
@@ -34,8 +34,8 @@ def measure(ring: xt.Line, tw: xt.TwissTable, start: int, stop: int) -> Stretch:
     reference = reference_of(ring, 0.0)
     del reference["delta"]
     beta0 = float(ring.particle_ref.beta0[0])
-    orbit = np.array([*(tw[name][start] for name in TRANSVERSE), 0, 0])
-    dispersion = np.array([*(tw[f"d{name}"][start] / beta0 for name in TRANSVERSE), 0, 1])
+    orbit = np.array([*(tw[name][start] for name in COORDINATES), 0, 0])
+    dispersion = np.array([*(tw[f"d{name}"][start] / beta0 for name in COORDINATES), 0, 1])
 
     def through(points: np.ndarray) -> np.ndarray:
         x, px, y, py, tau, ptau = points.reshape(-1, 6).T
@@ -110,6 +110,6 @@ def _affine(matrix: np.ndarray, length: float = 0.0) -> xt.FirstOrderTaylorMap:
 def twist(tw: xt.TwissTable, row: int, dq: np.ndarray, detuning: float) -> xt.LineSegmentMap:
     """A phase advance that grows with Jx and delta. `dq[plane]` is (dq, ddq), as in twiss."""
     optics = {n: tw[n][row] for n in ("betx", "bety", "alfx", "alfy", "dx", "dpx", "dy", "dpy")}
-    orbit = {f"{name}_ref": tw[name][row] for name in TRANSVERSE}
+    orbit = {f"{name}_ref": tw[name][row] for name in COORDINATES}
     chromatic = dict(zip(("dqx", "ddqx", "dqy", "ddqy"), dq.ravel(), strict=True))
     return xt.LineSegmentMap(**optics, **orbit, **chromatic, det_xx=detuning)

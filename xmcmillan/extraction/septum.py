@@ -7,6 +7,7 @@ import numpy as np
 import xtrack as xt
 
 from ..errors import PhysicsError, warn
+from ..maps.preconditions import check_is_line
 from ..twiss.analysis import nonlinear_twiss
 from ..twiss.result import NonlinearTwiss
 from ..twiss.separatrix import Separatrix
@@ -149,13 +150,8 @@ def at_septum(
     return septum
 
 
-def check_line(line: xt.Line) -> None:
-    if not isinstance(line, xt.Line):
-        raise TypeError(f"Expected an xtrack Line, not {type(line).__name__}.")
-
-
 def check_septum(line: xt.Line, position: float, thickness: float) -> None:
-    check_line(line)
+    check_is_line(line)
     if not (np.isfinite(position) and position != 0):
         raise ValueError(
             f"position must be the septum's signed distance from the axis in m, not {position!r}."

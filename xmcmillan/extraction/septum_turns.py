@@ -10,11 +10,12 @@ import xtrack as xt
 from numpy.typing import ArrayLike
 
 from .._xsuite import lines
+from ..maps.linear import PLANES
+from ..maps.probing import COORDINATES
 from ..twiss.result import NonlinearTwiss
 
 Step = Callable[[np.ndarray], np.ndarray]
 MAP_TOLERANCE = 1e-8  # the map serves where one turn is this close to the line's, against |h|
-_COORDINATES = ("x", "px", "y", "py")
 
 
 def normalised(nt: NonlinearTwiss, x: ArrayLike, px: ArrayLike) -> np.ndarray:
@@ -51,11 +52,11 @@ class Turns:
         self._nt, self._optics = nt, (nt.beta, nt.alpha)
         self._coefficients = complex_coefficients(nt)
         elements, parents = lines.placed_elements(line)
-        start = 0 if nt.at is None else list(line.get_table().name).index(nt.at) % len(elements)
+        start = 0 if nt.at is None else lines.unique_names(line).index(nt.at) % len(elements)
         self._line = lines.private_line([*elements[start:], *elements[:start]], parents)
         self._line.tracker.track_flags.XS_FLAG_IGNORE_LOCAL_APERTURE = True
         self._reference = lines.reference_of(line, nt.delta0)
-        self._rows = slice(0, 2) if nt.plane == "x" else slice(2, 4)
+        self._rows = PLANES[nt.plane]
         self._spare: dict[int, xt.Particles] = {}  # new ones cost more than a turn of a few
         self._orbit = self._closed_orbit()
 
@@ -66,12 +67,12 @@ class Turns:
             particles = lines.blank_particles(self._reference, count)
         delta = particles.delta.copy()
         particles.zeta[:], particles.at_turn[:] = 0, 0
-        for name, values in zip(_COORDINATES, points, strict=True):
+        for name, values in zip(COORDINATES, points, strict=True):
             getattr(particles, name)[:] = np.nan_to_num(values)
         self._line.track(particles)
         if (particles.state > 0).all() and (particles.delta == delta).all():
             self._spare[count] = particles
-        image = np.array([getattr(particles, name) for name in _COORDINATES])
+        image = np.array([getattr(particles, name) for name in COORDINATES])
         sound = (particles.state > 0) & (np.abs([*image, *points]) < 1).all(axis=0)
         return np.where(sound, image, np.nan)[:, np.argsort(particles.particle_id)]
 

@@ -24,8 +24,6 @@ from .reduction import reduce, relined, row_of
 from .spill_result import FATES, Spill
 from .spill_tracking import track_ramp
 
-__all__ = ["Spill", "simulate_spill"]
-
 
 def simulate_spill(
     line: xt.Line,

@@ -8,7 +8,7 @@ import xtrack as xt
 from .._xsuite import lines
 from ..errors import listing, suggestion, warn
 from .polynomial import Basis
-from .preconditions import MOST_ELEMENTS, check_line
+from .preconditions import MOST_ELEMENTS, check_is_line, check_line
 
 
 class Lattice(ABC):
@@ -17,11 +17,7 @@ class Lattice(ABC):
     caveat = ""  # what else can make this way of crossing look non-symplectic
 
     def __init__(self, line: xt.Line, delta0: float) -> None:
-        if not isinstance(line, xt.Line):
-            hint = (
-                " Choose one of its lines: env['name']." if isinstance(line, xt.Environment) else ""
-            )
-            raise TypeError(f"Expected an xtrack Line, not {type(line).__name__}.{hint}")
+        check_is_line(line)
         if not (np.isfinite(delta0) and delta0 > -1):
             raise ValueError(f"delta0 must be a finite number above -1, not {delta0!r}.")
         self.elements, self.parents = lines.placed_elements(line)

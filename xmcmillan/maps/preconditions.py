@@ -22,6 +22,12 @@ _HARMLESS_FLAGS = (
 )
 
 
+def check_is_line(line: object) -> None:
+    if not isinstance(line, xt.Line):
+        hint = " Choose one of its lines: env['name']." if isinstance(line, xt.Environment) else ""
+        raise TypeError(f"Expected an xtrack Line, not {type(line).__name__}.{hint}")
+
+
 def check_line(line: xt.Line, names: Sequence[str], elements: Sequence[lines.Element]) -> None:
     if not elements:
         raise PhysicsError("The line is empty. Add elements, or choose another sequence.")
