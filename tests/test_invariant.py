@@ -7,7 +7,7 @@ from scipy.signal import convolve2d
 from tracking import amplitude, enclosed_area, signed_tune, track, tracked_detuning
 
 import xmcmillan as xm
-from xmcmillan.maps.polynomial import basis
+from xmcmillan.algebra.polynomial import basis
 from xmcmillan.twiss.invariant import solve_invariants
 from xmcmillan.twiss.normal_form import tune_shift_series
 

@@ -6,7 +6,7 @@ from rings import fodo_ring
 from test_probing import difference
 
 import xmcmillan as xm
-from xmcmillan.maps import known_maps
+from xmcmillan.expansion import known_maps
 
 
 def with_and_without(monkeypatch, function):

@@ -7,8 +7,8 @@ from PIL import Image
 from tracking import track
 
 import xmcmillan as xm
-from xmcmillan.extraction import mu2e_paper as paper
-from xmcmillan.extraction.mu2e import study
+from xmcmillan.extraction.mu2e import paper
+from xmcmillan.extraction.mu2e.comparison import study
 
 # In falling powers of x', with the two quartics amended.
 FITTED = "7.2998 -2.1672 0.2504 -7.2429 5.8544 -1.0091 0.0339 -0.034 0.0037 -0.0028 1.5e-05"

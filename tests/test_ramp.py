@@ -11,7 +11,7 @@ from rings import ring_of
 
 import xmcmillan as xm
 from xmcmillan.extraction import Ramp, design_ramp
-from xmcmillan.extraction.ramp import _cumulative
+from xmcmillan.extraction.spill.ramp import _cumulative
 
 BETA, K2L, GAP, TURNS = 10.0, 0.5, 0.002, 50_000
 AREA = 48 * np.sqrt(3) * (np.pi * GAP / (BETA**1.5 * K2L / 2)) ** 2  # to first order

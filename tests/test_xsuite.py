@@ -9,8 +9,8 @@ from rings import fodo_ring
 import xmcmillan as xm
 from xmcmillan._xsuite.lines import positions, unique_names
 from xmcmillan._xsuite.series import series_classes
-from xmcmillan.maps.polynomial import basis
-from xmcmillan.maps.ring import Ring
+from xmcmillan.algebra.polynomial import basis
+from xmcmillan.expansion.ring import Ring
 
 
 def test_series_classes():

@@ -9,6 +9,7 @@ from ._version import __version__ as __version__
 from .errors import PhysicsError, PhysicsWarning
 
 if TYPE_CHECKING:
+    from .algebra.taylor import TaylorMap
     from .elements import (
         AxialMcMillanLens,
         McMillanLens,
@@ -19,9 +20,8 @@ if TYPE_CHECKING:
     )
     from .elements.install import install_lens, swap_lens
     from .exact import McMillanMap
+    from .expansion.one_turn import one_turn_map
     from .extraction.matching import ActionNonlinearTwiss
-    from .maps.one_turn import one_turn_map
-    from .maps.taylor import TaylorMap
     from .scans.scan import ScanTable, scan
     from .twiss.analysis import nonlinear_twiss
     from .twiss.both_planes import detuning
@@ -76,9 +76,9 @@ _HOMES = {
     "swap_lens": "elements.install",
     "McMillanMap": "exact",
     "NonlinearTwiss": "twiss.result",
-    "TaylorMap": "maps.taylor",
+    "TaylorMap": "algebra.taylor",
     "nonlinear_twiss": "twiss.analysis",
-    "one_turn_map": "maps.one_turn",
+    "one_turn_map": "expansion.one_turn",
 }
 
 # In a checkout, lattices/ lies beside the package; the wheel has it inside.

@@ -75,13 +75,13 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _mu2e(options: argparse.Namespace) -> str:
-    from .extraction.mu2e import study
+    from .extraction.mu2e.comparison import study
 
     return study(options.out)
 
 
 def _twiss(options: argparse.Namespace) -> str:
-    from . import loading
+    from .reading import loading
     from .twiss.analysis import nonlinear_twiss
 
     if options.plot and not options.plot.parent.is_dir():

@@ -10,7 +10,7 @@ import xtrack as xt
 from .base import ThinElement
 
 if TYPE_CHECKING:
-    from ..maps.taylor import TaylorMap
+    from ..algebra.taylor import TaylorMap
 
 
 class OneTurnMapExtractor(ThinElement, xt.BeamElement):
@@ -69,7 +69,7 @@ class OneTurnMapExtractor(ThinElement, xt.BeamElement):
         the line, on the line's context, so what you recorded stays.
         """
         from .._xsuite.lines import placed_elements, unique_names
-        from ..maps.one_turn import one_turn_map
+        from ..expansion.one_turn import one_turn_map
 
         places = [i for i, e in enumerate(placed_elements(line)[0]) if e is self]
         if len(places) != 1:
@@ -85,7 +85,7 @@ class OneTurnMapExtractor(ThinElement, xt.BeamElement):
         The particles should share one momentum and fill an area about the closed orbit, in one
         plane. The map's `error` tells how well they fix each order.
         """
-        from ..maps.fitting import fit_map
+        from ..algebra.fitting import fit_map
 
         passes = self._passes()
         before, after = passes[:, :-1], passes[:, 1:]

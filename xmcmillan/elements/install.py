@@ -6,10 +6,10 @@ import numpy as np
 import xtrack as xt
 
 from .._xsuite.lines import unique_names
+from ..algebra.linear import courant_snyder
 from ..errors import PhysicsError, warn
-from ..maps.lattice import place_of
-from ..maps.linear import courant_snyder
-from ..maps.one_turn import expand_line
+from ..expansion.lattice import place_of
+from ..expansion.one_turn import expand_line
 from .lenses import McMillanLens, McMillanOctupole, McMillanSextupole
 
 _ALIGNMENT = ("shift_x", "shift_y", "rot_s_rad")

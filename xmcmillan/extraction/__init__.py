@@ -3,14 +3,14 @@
 from .._lazy import lazy_names
 
 _HOMES = {
-    "Ramp": "ramp",
-    "Septum": "septum",
-    "Spill": "spill_result",
-    "at_septum": "septum",
-    "design_ramp": "ramp",
+    "Ramp": "spill.ramp",
+    "Septum": "septum.foil",
+    "Spill": "spill.result",
+    "at_septum": "septum.foil",
+    "design_ramp": "spill.ramp",
     "hardt": "diagrams",
-    "reduced_ring": "reduction",
-    "simulate_spill": "spill",
+    "reduced_ring": "spill.reduction",
+    "simulate_spill": "spill.simulation",
     "steinbach": "diagrams",
 }
 __all__ = list(_HOMES)

@@ -8,11 +8,11 @@ import xtrack as xt
 from numpy.typing import ArrayLike
 
 from ..errors import PhysicsError, check_choice, warn
+from ..expansion.preconditions import check_is_line
 from ..knobs import check_knob
-from ..maps.preconditions import check_is_line
 from ..twiss.analysis import nonlinear_twiss
-from .septum import Septum, at_septum
-from .septum_kobayashi import first_order_area
+from .septum.foil import Septum, at_septum
+from .septum.kobayashi import first_order_area
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -10,10 +10,10 @@ import numpy as np
 import xtrack as xt
 
 from ..errors import PhysicsError, PhysicsWarning, suggestion, warn
-from ..maps.preconditions import check_is_line
+from ..expansion.preconditions import check_is_line
 from ..twiss.analysis import nonlinear_twiss
 from ..twiss.result import NonlinearTwiss
-from .septum import check_septum, orientation, separatrix_of, septum_of
+from .septum.foil import check_septum, orientation, separatrix_of, septum_of
 
 # Default weights, which bring each quantity to order one, as xtrack's do for its own.
 WEIGHTS = {

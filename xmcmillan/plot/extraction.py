@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..extraction.diagrams import Hardt, Steinbach
-from ..extraction.septum import Septum, separatrix_of
-from ..extraction.septum_turns import normalised
+from ..extraction.septum.foil import Septum, separatrix_of
+from ..extraction.septum.turns import normalised
 from ..twiss.result import NonlinearTwiss
 from .phase_space import CURVE, SEPARATRIX, TRACKED
 

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..extraction.spill_result import Spill
+from ..extraction.spill.result import Spill
 
 COLOURS, FOIL = ("#2a6fb0", "#e08a1e", "#3d9a5f", "#8659b5"), "#d1462f"
 

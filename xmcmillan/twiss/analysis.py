@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 import xtrack as xt
 
+from ..algebra.doubts import warn_of_doubts
+from ..algebra.linear import courant_snyder
+from ..algebra.taylor import Frame, TaylorMap
 from ..errors import PhysicsError, check_choice, check_order
-from ..maps.linear import courant_snyder
-from ..maps.one_turn import Transport, expand_line, warn_of_doubts
-from ..maps.taylor import Frame, TaylorMap
+from ..expansion.one_turn import Transport, expand_line
 from .both_planes import analyse_both_planes
 from .invariant import GAUGES, Invariant, solve_invariants
 from .level_curves import LevelCurves

@@ -7,11 +7,12 @@ from dataclasses import replace
 import numpy as np
 import xtrack as xt
 
+from ..algebra.doubts import warn_of_doubts
+from ..algebra.linear import RESONANCE_WIDTH, normal_modes, rephased, rotation_tunes
+from ..algebra.polynomial import basis
+from ..algebra.taylor import Frame, TaylorMap
 from ..errors import PhysicsError, warn
-from ..maps.linear import RESONANCE_WIDTH, normal_modes, rephased, rotation_tunes
-from ..maps.one_turn import expand_line, warn_of_doubts
-from ..maps.polynomial import basis
-from ..maps.taylor import Frame, TaylorMap
+from ..expansion.one_turn import expand_line
 from .invariant import Invariant, solve_invariants
 from .normal_form import action_series, tune_shift_series
 from .resonances import OnResonance, coupled_name, divide, from_complex, harmonics

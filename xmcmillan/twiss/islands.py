@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..maps.taylor import TaylorMap
+from ..algebra.taylor import TaylorMap
 from .level_curves import LevelCurves, angle, direction
 from .orbits import LARGEST_ERROR, confirm_cycle
 

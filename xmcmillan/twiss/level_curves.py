@@ -10,8 +10,8 @@ from functools import cached_property
 import numpy as np
 from numpy.polynomial import polynomial
 
-from ..maps.polynomial import basis_of
-from ..maps.taylor import TaylorMap
+from ..algebra.polynomial import basis_of
+from ..algebra.taylor import TaylorMap
 
 Step = Callable[[np.ndarray], np.ndarray]
 FEWEST_RAYS, MOST_RAYS = 256, 8192

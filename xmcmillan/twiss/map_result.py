@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .. import _storage
-from ..maps.taylor import TaylorMap
+from ..algebra.taylor import TaylorMap
 from .invariant import Invariant
 
 DOUBTFUL_DRIFT, MEANINGLESS_DRIFT = 0.05, 0.5  # relative changes of K along an orbit

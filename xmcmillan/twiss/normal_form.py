@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..maps.polynomial import Basis, basis, basis_of
+from ..algebra.polynomial import Basis, basis, basis_of
 from .resonances import divide, from_complex, harmonics
 
 

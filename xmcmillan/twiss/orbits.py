@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..maps.polynomial import basis, basis_of
+from ..algebra.polynomial import basis, basis_of
 
 LARGEST_ERROR = 0.35  # what is known worse than this is not reported
 

@@ -4,9 +4,9 @@ from math import gcd
 
 import numpy as np
 
+from ..algebra.linear import RESONANCE_WIDTH
+from ..algebra.polynomial import Basis
 from ..errors import PhysicsError
-from ..maps.linear import RESONANCE_WIDTH
-from ..maps.polynomial import Basis
 
 LOW_ORDERS = (3, 4, 5, 6)  # the resonances that have a resonant invariant
 

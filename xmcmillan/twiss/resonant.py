@@ -7,7 +7,7 @@ divides once, at the end, and only to make K start with the Courant-Snyder form.
 import numpy as np
 from scipy.linalg import expm
 
-from ..maps.polynomial import Basis, basis
+from ..algebra.polynomial import Basis, basis
 from .resonances import from_complex, harmonics
 
 CLOSEST = 1e-12  # in tune: a map on the resonance is moved this far off it

@@ -8,9 +8,9 @@ import xtrack as xt
 from numpy.typing import ArrayLike
 
 from .. import _storage
+from ..algebra.taylor import TaylorMap
 from ..errors import warn
-from ..maps.one_turn import Transport
-from ..maps.taylor import TaylorMap
+from ..expansion.one_turn import Transport
 from .invariant import Invariant
 from .islands import Islands
 from .level_curves import LevelCurves, direction, full_circle

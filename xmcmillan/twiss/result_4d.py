@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _storage
+from ..algebra.polynomial import basis_of
+from ..algebra.taylor import TaylorMap
 from ..errors import warn
-from ..maps.polynomial import basis_of
-from ..maps.taylor import TaylorMap
 from .invariant import Invariant
 from .map_result import DOUBTFUL_DRIFT, MEANINGLESS_DRIFT, MapResult
 

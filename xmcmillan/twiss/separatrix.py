@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import roots_legendre
 
-from ..maps.taylor import Frame, TaylorMap
+from ..algebra.taylor import Frame, TaylorMap
 from .islands import Islands, find_islands
 from .level_curves import LevelCurves, angle, direction
 from .orbits import LARGEST_ERROR, confirm_cycle

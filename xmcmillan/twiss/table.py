@@ -3,8 +3,8 @@
 import numpy as np
 import xtrack as xt
 
-from ..maps.one_turn import Transport
-from ..maps.polynomial import Basis, basis_of
+from ..algebra.polynomial import Basis, basis_of
+from ..expansion.one_turn import Transport
 
 
 def invariant_table(k: np.ndarray, transport: Transport, plane: str) -> xt.Table:

@@ -1,0 +1,1 @@
+"""Polynomials, maps and their orbits. Nothing here knows a line."""

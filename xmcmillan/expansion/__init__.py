@@ -1,0 +1,1 @@
+"""From a line to its one-turn map: the closed orbit, power series and probes."""

@@ -1,0 +1,176 @@
+"""The one-turn map of a line."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import xtrack as xt
+
+from .._xsuite.lines import positions
+from ..algebra.doubts import not_symplectic, relative_size, warn_of_doubts
+from ..algebra.linear import PLANES, frame_of, normal_modes, rephased
+from ..algebra.polynomial import Basis, basis
+from ..algebra.taylor import MAX_ORDER, MAX_ORDER_4D, Frame, TaylorMap, seed
+from ..errors import PhysicsError, check_choice, check_order, listing
+from .closed_orbit import linear_optics
+from .eigenmode import area_density, invariant_surface
+from .probing import EPS
+from .ring import Ring
+from .whole_turn import WholeTurn
+
+_OUT_OF_PLANE = (
+    "This map ignores that motion. Use plane='xy', or give the line to nonlinear_twiss with "
+    "method='auto', which follows the eigenmode."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Transport:
+    """The maps from the observation point to every element's entrance and to the line's end."""
+
+    names: list[str]
+    s: np.ndarray  # [m]
+    series: np.ndarray  # (row, 2, term): physical coordinates, from normalised ones at `at`
+
+
+def one_turn_map(
+    line: xt.Line,
+    order: int = 3,
+    at: str | None = None,
+    plane: str = "x",
+    delta0: float = 0.0,
+    method: str = "auto",
+) -> TaylorMap:
+    """The Taylor map of one turn about the closed orbit, with the longitudinal plane frozen.
+
+    Parameters
+    ----------
+    line
+        A ring with a reference particle. It is left exactly as it was.
+    order
+        Highest degree kept, from 1 to 24; to 9 for both planes.
+    at
+        The element at whose entrance the turn starts, named as in a twiss table (``qf::1`` for
+        a repeat). None is the start of the line.
+    plane
+        "x" or "y", with the other plane starting on the closed orbit; or "xy" for both.
+    delta0
+        Relative momentum offset.
+    method
+        "auto" tracks power series, and probes with particles each element that they cannot
+        cross. "series" refuses a line in which such an element acts. "probes" fits whole turns of
+        particles on the line's own context: less accurate, but it looks inside no element.
+
+    Raises
+    ------
+    PhysicsError
+        If the ring has no stable closed orbit, or no single symplectic map describes it.
+
+    Warns
+    -----
+    PhysicsWarning
+        If motion leaves the plane, or the map is not symplectic or was poorly probed.
+    """
+    check_order(order, 1, MAX_ORDER_4D if plane == "xy" else MAX_ORDER)
+    one_turn = expand_line(line, order, at, plane, delta0, method)[0]
+    warn_of_doubts(one_turn, order)
+    return one_turn
+
+
+def expand_line(
+    line: xt.Line,
+    order: int,
+    at: str | None,
+    plane: str,
+    delta0: float,
+    method: str,
+    mode_order: int | None = None,
+) -> tuple[TaylorMap, Transport | None]:
+    """The map. With `mode_order`, that of the plane's eigenmode, and its transport that far."""
+    check_choice("plane", plane, (*PLANES, "xy"))
+    check_choice("method", method, ("auto", "series", "probes"))
+    ring = WholeTurn(line, delta0) if method == "probes" else Ring(line, delta0)
+    start, rows = ring.index(at), PLANES.get(plane, slice(0, 4))
+    orbit, matrices = linear_optics(ring)
+    if ring.probed and method == "series":
+        raise PhysicsError(
+            f"Power series cannot cross {listing(ring.probed)}. Use method='auto' to probe them."
+        )
+
+    matrix = matrices[start] @ matrices[-1] @ np.linalg.inv(matrices[start])
+    follow_mode = mode_order is not None and plane != "xy" and method != "probes"
+    coupled = np.abs([matrix[:2, 2:], matrix[2:, :2]]).max() > 1e-11
+    if plane == "xy" or (follow_mode and coupled):
+        # Twiss labels the modes at the start of the line, and carries them from there.
+        directions = rephased(matrices[start] @ normal_modes(matrices[-1]))[:, rows]
+    else:
+        directions = np.eye(4)[:, rows] @ frame_of(matrix[rows, rows])
+    frame, terms = (
+        Frame(orbit[start, rows], directions[rows]),
+        basis(directions.shape[1], int(order)),
+    )
+    first, keep = seed(orbit[start], directions, terms), mode_order or 0
+    image, along = ring.transport(first, terms, start, keep)
+    floor = 64 * EPS * len(ring.probed)
+    leak = None if plane == "xy" else _leak(first, image, rows, frame, terms, 1e-8 + 10 * floor)
+    density = None
+    if follow_mode and (leak or coupled):
+        first, leak = invariant_surface(ring, start, first, rows, matrix, keep), None
+        image, along = ring.transport(first, terms, start, keep)
+        density = area_density(first, terms)
+
+    series, error = _normalise(image[rows], frame), np.full(order + 1, floor)
+    if not ring.is_exact:
+        other = ring.transport(first, terms, start, second_opinion=True)[0]
+        gap = _normalise(other[rows], frame) - series
+        error += relative_size(gap, terms, terms.radius(series, 1))
+    one_turn = TaylorMap(
+        _frame=frame,
+        _series=series,
+        _density=density,
+        error=error,
+        at=at,
+        plane=plane,
+        delta0=float(delta0),
+        method="probes" if method == "probes" else "series+probes" if ring.probed else "series",
+        probed=ring.probed,
+        _integer_tunes=_integer_tunes(
+            matrices[:, rows] @ np.linalg.solve(matrices[start], directions)
+        ),
+    )
+    leak = leak and f"Plane {plane} is not invariant: {leak}. {_OUT_OF_PLANE}"
+    doubts = [*ring.doubts(orbit), leak or not_symplectic(one_turn)]
+    one_turn = replace(one_turn, _doubts=tuple(filter(None, doubts)))
+    if along is None or not follow_mode:
+        return one_turn, None
+    return one_turn, Transport(ring.names, positions(line), along[:, rows].copy())
+
+
+def _normalise(image: np.ndarray, frame: Frame) -> np.ndarray:
+    series = frame.inverse @ image
+    series[:, 0] = 0
+    return series
+
+
+def _integer_tunes(modes: np.ndarray) -> tuple[int, ...]:
+    """Whole turns of each mode's phase along the ring, summed as twiss sums them."""
+    planes = np.arange(0, modes.shape[1], 2)
+    phase = np.unwrap(np.arctan2(modes[:, planes, planes + 1], modes[:, planes, planes]), axis=0)
+    return tuple(max(int(advance // (2 * np.pi)), 0) for advance in phase[-1] - phase[0])
+
+
+def _leak(
+    first: np.ndarray, image: np.ndarray, rows: slice, frame: Frame, terms: Basis, floor: float
+) -> str | None:
+    """What takes motion out of the plane that `first` spans, if anything does."""
+    inside = _normalise(image[rows], frame)
+    expected = np.delete(first, rows, axis=0)[:, 1:3] @ inside
+    outside = _normalise(np.delete(image, rows, axis=0) - expected, frame)
+    leak = relative_size(outside, terms, terms.radius(np.vstack([inside, outside]), 1))
+    real = np.flatnonzero(leak > floor)
+    if not len(real):
+        return None
+    if real[0] == 1:
+        cause = "linear coupling, from skew fields, solenoids or a vertical orbit in sextupoles"
+    else:
+        cause = f"nonlinear coupling of order {real[0]}, from multipoles or a vertical orbit"
+    return f"{cause}, takes motion out of it (relative size {leak[real[0]]:.1e})"

@@ -1,0 +1,1 @@
+"""Ramps, and the spills that they give."""

@@ -1,0 +1,75 @@
+"""The periodic orbits of a ring and of its reduction, both found by tracking."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import xtrack as xt
+
+from ..._xsuite.lines import own_context, reference_of
+from ...twiss.analysis import nonlinear_twiss
+
+
+def for_probing(ring: xt.Line) -> xt.Line:
+    """Switch the RF and the apertures of our own copy off."""
+    flags = (ring.tracker or ring.build_tracker(_context=own_context())).track_flags
+    flags.XS_FLAG_KILL_CAVITY_KICK = flags.XS_FLAG_IGNORE_LOCAL_APERTURE = True
+    return ring
+
+
+def _periodic(
+    ring: xt.Line, row: int, guess: np.ndarray, period: int, delta: float
+) -> np.ndarray | None:
+    """The points (n, 4) next to `guess` that return after `period` turns, by Newton's method."""
+    points, reference = guess, reference_of(ring, delta)
+    size = np.ptp(guess) or np.abs(guess).max()
+    steps = 1e-6 * size * np.vstack([np.zeros(4), np.eye(4)])
+    for _ in range(25):
+        starts = points[:, None] + steps
+        x, px, y, py = starts.reshape(-1, 4).T
+        p = xt.Particles(_context=own_context(), x=x, px=px, y=y, py=py, **reference)
+        ring.track(p, ele_start=row, num_elements=period * len(ring.element_names))
+        miss = np.array([p.x, p.px, p.y, p.py]).T.reshape(starts.shape) - starts
+        if (p.state <= 0).any() or not np.isfinite(miss).all():
+            break
+        jacobian = (miss[:, 1:] - miss[:, :1]).transpose(0, 2, 1) / steps[1, 0]
+        change = (np.linalg.pinv(jacobian, 1e-10) @ miss[:, 0, :, None])[..., 0]
+        points = points - change
+        if np.abs(change).max() < 1e-7 * size:
+            return points
+    return None
+
+
+@dataclass(frozen=True, eq=False)
+class Saddles:
+    """The full ring's saddles at one setting."""
+
+    value: float | None  # of the knob
+    delta: float
+    period: int
+    points: np.ndarray  # (n, 4)
+    centre: np.ndarray
+    normalise: np.ndarray
+
+    def error_of(self, reduced: xt.Line, row: int) -> float:
+        """The largest distance to the reduced ring's saddles, against their radius."""
+        found = _periodic(reduced, row, self.points, self.period, self.delta)
+        if found is None:
+            return np.inf
+        miss, arm = (self.points[:, :2] - other for other in (found[:, :2], self.centre))
+        return float(np.max(np.abs(miss @ self.normalise) / np.abs(arm @ self.normalise)))
+
+
+def find_saddles(
+    ring: xt.Line, at: str | None, row: int, value: float | None, delta: float
+) -> Saddles | None:
+    """None where the ring, as it is set now, has no separatrix."""
+    for order in (4, 8):
+        nt = nonlinear_twiss(ring, order=order, at=at, delta0=delta)
+        if nt.separatrix is None:
+            continue
+        guess, period = np.pad(nt.separatrix.saddles, [(0, 0), (0, 2)]), nt.separatrix.period
+        points = _periodic(ring, row, guess, period, delta)
+        if points is not None:
+            normalise = np.array([1 + 1j * nt.alpha, 1j * nt.beta])
+            return Saddles(value, delta, period, points, nt.closed_orbit, normalise)
+    return None

@@ -1,1 +1,0 @@
-"""Taylor maps, and their expansion from a line."""

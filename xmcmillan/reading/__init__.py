@@ -1,0 +1,1 @@
+"""Lattice files, and the options that change them."""
