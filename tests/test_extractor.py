@@ -6,6 +6,7 @@ from rings import fodo_ring, thin_lens_ring
 from test_probing import PythonLens, difference
 
 import xmcmillan as xm
+from xmcmillan.algebra.taylor import normalised_map
 
 
 def test_probes_agree_with_series_on_pimms(public_ring):
@@ -23,9 +24,10 @@ def test_probes_agree_with_series_on_pimms(public_ring):
 
 
 def scaled_error(m, exact):
-    radius = exact._basis.radius(exact._series, 1)
-    gap = exact._basis.largest_by_degree(m._series_in(exact._frame) - exact._series)
-    return gap * radius ** np.arange(-1.0, exact.order)
+    m, exact = normalised_map(m), normalised_map(exact)
+    radius = exact.radius
+    gap = exact.terms.largest_by_degree(m.in_frame(exact.frame).series - exact.series)
+    return gap * radius ** np.arange(-1.0, exact.terms.degree)
 
 
 def test_the_error_estimate_holds_order_by_order():

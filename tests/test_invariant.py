@@ -8,6 +8,7 @@ from tracking import amplitude, enclosed_area, signed_tune, track, tracked_detun
 
 import xmcmillan as xm
 from xmcmillan.algebra.polynomial import basis
+from xmcmillan.algebra.taylor import normalised_map
 from xmcmillan.twiss.invariant import solve_invariants
 from xmcmillan.twiss.normal_form import tune_shift_series
 
@@ -131,7 +132,9 @@ def test_averaged_gauge_has_the_least_leading_remainder(order):
 
     def remainder(k):
         k = wide.resize(k)
-        leading = (wide.compose(k, wide.resize(nt.map._series)) - k) * (wide.degrees == order + 3)
+        leading = (wide.compose(k, wide.resize(normalised_map(nt.map).series)) - k) * (
+            wide.degrees == order + 3
+        )
         return np.mean(wide.evaluate(leading, np.array([np.cos(phase), np.sin(phase)])) ** 2)
 
     k = power = nt.invariant._series

@@ -8,6 +8,7 @@ from rings import arc, fodo_ring, ring_of, thin_lens_ring
 from test_one_turn_map import tracking_error
 
 import xmcmillan as xm
+from xmcmillan.algebra.taylor import normalised_map
 
 PASSIVE = {
     "rect": lambda: xt.LimitRect(min_x=-1e-3, max_x=1e-3, min_y=-1e-4, max_y=1e-4),
@@ -118,9 +119,8 @@ def test_a_nonlinear_class_is_probed_with_an_honest_error(width):
     assert "lens" in m.probed and "lens" in repr(m) and lens.calls == 0
     if width < 1:  # in the widest box a metre-wide lens hardly shows its high orders
         assert actual[:3].max() < 1e-9 and actual.max() < 1e-4
-    exact = in_linear_ring(kick, 7)
-    radius = exact._basis.radius(exact._series, 1)
-    scaled = np.abs(m._series - exact._series) * radius ** (exact._basis.degrees - 1.0)
+    ours, exact = normalised_map(m), normalised_map(in_linear_ring(kick, 7))
+    scaled = np.abs(ours.series - exact.series) * exact.radius ** (exact.terms.degrees - 1.0)
     assert scaled.max() < 10 * m.error.max()
 
 

@@ -9,7 +9,7 @@ from .taylor import TaylorMap
 
 def warn_of_doubts(one_turn: TaylorMap, order: int) -> tuple[str, ...]:
     """Warn of what is doubtful in the map up to `order`, and return the messages."""
-    doubts = one_turn._doubts
+    doubts = one_turn.warnings
     if one_turn.method == "function" and (defect := not_symplectic(one_turn)):
         doubts += (defect,)
     poor = np.flatnonzero(one_turn.error[: order + 1] > 1e-3)

@@ -7,8 +7,9 @@ import numpy as np
 from ..errors import PhysicsError, check_choice, check_order
 from .doubts import relative_size, warn_of_doubts
 from .linear import PLANES, frame_of
+from .normalised import Frame, NormalisedMap
 from .polynomial import Basis, basis
-from .taylor import MAX_ORDER, Frame, TaylorMap, seed
+from .taylor import MAX_ORDER, TaylorMap, seed
 
 _EXTRA_DEGREES = 9  # fitted beyond the order asked for, to keep higher terms from leaking in
 
@@ -117,7 +118,6 @@ def _candidates(start: np.ndarray, end: np.ndarray, order: int) -> list[TaylorMa
         error = relative_size(np.abs(series - rougher) + 3 * noise, terms, radius)
         series[:, 0] = 0
         probed = ("the tracked particles",)
-        maps.append(
-            TaylorMap(_frame=frame, _series=series, error=error, method="fit", probed=probed)
-        )
+        turn = NormalisedMap(frame, series)
+        maps.append(TaylorMap(_normalised=turn, error=error, method="fit", probed=probed))
     return maps

@@ -1,8 +1,7 @@
 """The Taylor map of one or both transverse planes about a fixed point."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
-from functools import cached_property
+from dataclasses import dataclass, replace
 from math import comb
 from typing import Any
 
@@ -12,42 +11,12 @@ from numpy.typing import ArrayLike
 from .. import _storage
 from ..errors import PhysicsError, check_order, listing
 from .linear import frame_of, symplectic_form
+from .normalised import Frame, NormalisedMap
 from .polynomial import Basis, basis, basis_of
 from .series import expand_function
 
 MAX_ORDER, MAX_ORDER_4D = 24, 9
 FORMAT_VERSION = 1
-
-
-@dataclass(frozen=True, eq=False)
-class Frame:
-    """Coordinates w about a closed orbit: z = origin + matrix @ w.
-
-    Polynomials are kept in normalised coordinates. In (x, px) their terms cancel, and a large
-    alpha would cost about log10(alpha) digits with every degree.
-    """
-
-    origin: np.ndarray
-    matrix: np.ndarray
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "matrix", np.ascontiguousarray(self.matrix))  # as when loaded
-
-    def normalised(self, *coordinates: ArrayLike) -> np.ndarray:
-        """Shape (num_vars, ...), from one array or number per coordinate."""
-        if len(coordinates) != len(self.origin):
-            raise TypeError(f"Expected {len(self.origin)} coordinates, got {len(coordinates)}.")
-        offsets = [np.asarray(c, float) - o for c, o in zip(coordinates, self.origin, strict=True)]
-        with np.errstate(over="ignore", invalid="ignore"):
-            return np.tensordot(self.inverse, np.array(np.broadcast_arrays(*offsets)), axes=1)
-
-    def physical(self, w: np.ndarray) -> np.ndarray:
-        with np.errstate(over="ignore", invalid="ignore"):
-            return (np.tensordot(self.matrix, w, axes=1).T + self.origin).T
-
-    @cached_property
-    def inverse(self) -> np.ndarray:
-        return np.linalg.inv(self.matrix)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -69,20 +38,18 @@ class TaylorMap:
     error
         Estimated error that probing leaves in each order, shape (order + 1,), relative to the
         linear terms at the amplitude where the nonlinear ones match them. Zero without probing.
+    warnings
+        What was doubtful when a line was expanded.
     """
 
-    _frame: Frame
-    _series: np.ndarray  # in the frame's coordinates, no constant term
+    _normalised: NormalisedMap
     error: np.ndarray
     at: str | None = None
     plane: str = "x"
     delta0: float = 0.0
     method: str = "function"
     probed: tuple[str, ...] = ()
-    _integer_tunes: tuple[int, ...] = (0, 0)
-    # For an eigenmode of a coupled ring: the symplectic area per du dv, a polynomial.
-    _density: np.ndarray | None = None
-    _doubts: tuple[str, ...] = field(default=())  # the warnings that its expansion gave
+    warnings: tuple[str, ...] = ()
 
     @classmethod
     def from_function(
@@ -101,33 +68,33 @@ class TaylorMap:
         frame, terms = Frame(origin, frame_of(matrix)), basis(2, order)
         image = expand_function(function, seed(origin, frame.matrix, terms), terms)
         image[:, 0] = 0
-        return cls(_frame=frame, _series=frame.inverse @ image, error=np.zeros(order + 1))
-
-    @cached_property
-    def _basis(self) -> Basis:
-        return basis_of(self._series, len(self._series))
+        return cls(
+            _normalised=NormalisedMap(frame, frame.inverse @ image), error=np.zeros(order + 1)
+        )
 
     @property
     def order(self) -> int:
         """The highest degree kept."""
-        return self._basis.degree
+        return self._normalised.terms.degree
 
     @property
     def closed_orbit(self) -> np.ndarray:
         """The fixed point (x [m], px) that the map is expanded about."""
-        return self._frame.origin.copy()
+        return self._normalised.frame.origin.copy()
 
     @property
     def matrix(self) -> np.ndarray:
         """The linear part."""
-        return self._frame.matrix @ self._series[:, self._basis.block(1)] @ self._frame.inverse
+        turn = self._normalised
+        return turn.frame.matrix @ turn.rotation @ turn.frame.inverse
 
     @property
     def coefficients(self) -> np.ndarray:
         """``[k, i, j]`` multiplies (x - x_co)^i (px - px_co)^j in output k (0: x, 1: px)."""
-        physical = self._basis.conjugate(self._series, self._frame.inverse)
-        physical[:, 0] = self._frame.origin
-        return self._basis.dense(physical)
+        turn = self._normalised
+        physical = turn.terms.conjugate(turn.series, turn.frame.inverse)
+        physical[:, 0] = turn.frame.origin
+        return turn.terms.dense(physical)
 
     @property
     def symplectic_error(self) -> float:
@@ -136,9 +103,10 @@ class TaylorMap:
         J is the Jacobian. Only the degrees that the order determines count, so an exact
         expansion of a symplectic map gives rounding, about 1e-14.
         """
-        terms = basis(self._basis.num_vars, self.order - 1)
-        scale = self._basis.radius(self._series, 1) ** terms.degrees
-        jacobian = terms.resize(self._basis.jacobian(self._series)) * scale
+        turn = self._normalised
+        terms = basis(turn.terms.num_vars, self.order - 1)
+        scale = turn.radius**terms.degrees
+        jacobian = terms.resize(turn.terms.jacobian(turn.series)) * scale
         form = symplectic_form(terms.num_vars)
         turned = np.tensordot(form, jacobian, axes=1)
         defect = sum(
@@ -146,18 +114,16 @@ class TaylorMap:
             for row, other in zip(jacobian, turned, strict=True)
         )
         expected = terms.resize(form[..., None])
-        if self._density is not None:  # a mode's surface is curved, and keeps its own area
-            density = terms.resize(self._density)
-            moved = terms.compose(density, terms.resize(self._series)) * scale
+        if turn.density is not None:  # a mode's surface is curved, and keeps its own area
+            density = terms.resize(turn.density)
+            moved = terms.compose(density, terms.resize(turn.series)) * scale
             defect, expected = defect @ terms.multiplier(moved), form[..., None] * density * scale
         return float(np.abs(defect - expected).max())
 
     def __call__(self, *coordinates: ArrayLike) -> tuple[np.ndarray, ...]:
         """``m(x, px)`` gives (x, px) one turn later. Vectorised, in physical coordinates."""
-        return tuple(self._frame.physical(self._step(self._frame.normalised(*coordinates))))
-
-    def _step(self, w: np.ndarray) -> np.ndarray:
-        return self._basis.evaluate(self._series, w)
+        turn = self._normalised
+        return tuple(turn.frame.physical(turn.step(turn.frame.normalised(*coordinates))))
 
     def compose(self, first: "TaylorMap") -> "TaylorMap":
         """Apply `first` and then this map, to the lower of their orders. Also ``m @ first``."""
@@ -169,44 +135,31 @@ class TaylorMap:
                 f"{self.closed_orbit}, {first.plane}: {first.closed_orbit}). "
                 "Take both in the same plane, at the same place and momentum."
             )
-        terms = basis(self._basis.num_vars, min(self.order, first.order))
-        inner = terms.resize(first._series_in(self._frame))
+        turn = self._normalised
+        terms = basis(turn.terms.num_vars, min(self.order, first.order))
+        inner = terms.resize(first._normalised.in_frame(turn.frame).series)
+        series = terms.compose(terms.resize(turn.series), inner)
         return replace(
             self,
-            _series=terms.compose(terms.resize(self._series), inner),
+            _normalised=NormalisedMap(turn.frame, series, turn.density),
             error=self.error[: terms.degree + 1] + first.error[: terms.degree + 1],
             method=first.method if first.probed else self.method,
             probed=tuple(dict.fromkeys(first.probed + self.probed)),
-            _integer_tunes=(0, 0),
-            _doubts=tuple(dict.fromkeys(first._doubts + self._doubts)),
+            warnings=tuple(dict.fromkeys(first.warnings + self.warnings)),
         )
 
     __matmul__ = compose
 
     def inverse(self) -> "TaylorMap":
         """The map that undoes this one, to the same order."""
-        if np.linalg.matrix_rank(self._series[:, self._basis.block(1)]) < len(self._series):
+        turn = self._normalised
+        if np.linalg.matrix_rank(turn.rotation) < len(turn.series):
             raise PhysicsError("The map has no inverse: its linear part is singular.")
-        return replace(self, _series=self._basis.inverse(self._series), _integer_tunes=(0, 0))
-
-    def _series_in(self, frame: Frame) -> np.ndarray:
-        return self._basis.conjugate(self._series, self._frame.inverse @ frame.matrix)
+        series = turn.terms.inverse(turn.series)
+        return replace(self, _normalised=NormalisedMap(turn.frame, series, turn.density))
 
     def __repr__(self) -> str:
-        return f"<TaylorMap of order {self.order}, {self._place}, {self._origin}>"
-
-    @property
-    def _place(self) -> str:
-        if self.method == "function":
-            return "about " + "({:.6g}, {:.6g})".format(*self.closed_orbit)
-        at = self.at or ("the extractor" if self.method == "fit" else "the start of the line")
-        return f"plane {self.plane} at {at}, delta0 = {self.delta0:g}"
-
-    @property
-    def _origin(self) -> str:
-        if self.probed:
-            return f"probed {listing(self.probed, 3)} (error up to {self.error.max():.0e})"
-        return "from a function" if self.method == "function" else "exact power series"
+        return f"<TaylorMap of order {self.order}, {place_text(self)}, {method_text(self)}>"
 
     def to_json(self, path: _storage.PathLike) -> None:
         """Save the map; `from_json` restores it exactly."""
@@ -218,6 +171,7 @@ class TaylorMap:
         return _storage.read(path, "TaylorMap", cls._from_document)
 
     def _to_document(self) -> _storage.Document:
+        turn = self._normalised
         return _storage.document(
             "TaylorMap",
             FORMAT_VERSION,
@@ -227,12 +181,12 @@ class TaylorMap:
             method=self.method,
             probed=self.probed,
             error=self.error,
-            warnings=self._doubts,
-            integer_tunes=self._integer_tunes,
-            density=self._density,
-            closed_orbit=self._frame.origin,
-            frame=self._frame.matrix,
-            series=self._series,
+            warnings=self.warnings,
+            integer_tunes=turn.integer_tunes,
+            density=turn.density,
+            closed_orbit=turn.frame.origin,
+            frame=turn.frame.matrix,
+            series=turn.series,
         )
 
     @classmethod
@@ -249,19 +203,39 @@ class TaylorMap:
             and np.isfinite(series.sum() + origin.sum() + frame.sum())
         ):
             raise ValueError("it is damaged: its arrays do not fit together")
+        density, integers = doc["density"] and _storage.floats(doc["density"]), doc["integer_tunes"]
         return cls(
-            _frame=Frame(origin, frame),
-            _series=series,
+            _normalised=NormalisedMap(Frame(origin, frame), series, density, tuple(integers)),
             error=_storage.floats(doc["error"]),
             at=doc["at"],
             plane=doc["plane"],
             delta0=doc["delta0"],
             method=doc["method"],
             probed=tuple(doc["probed"]),
-            _integer_tunes=tuple(doc["integer_tunes"]),
-            _density=doc["density"] and _storage.floats(doc["density"]),
-            _doubts=tuple(doc["warnings"]),
+            warnings=tuple(doc["warnings"]),
         )
+
+
+def normalised_map(one_turn: TaylorMap) -> NormalisedMap:
+    return one_turn._normalised
+
+
+def with_normalised(one_turn: TaylorMap, turn: NormalisedMap) -> TaylorMap:
+    """The same map, written in another frame."""
+    return replace(one_turn, _normalised=turn)
+
+
+def place_text(one_turn: TaylorMap) -> str:
+    if one_turn.method == "function":
+        return "about " + "({:.6g}, {:.6g})".format(*one_turn.closed_orbit)
+    at = one_turn.at or ("the extractor" if one_turn.method == "fit" else "the start of the line")
+    return f"plane {one_turn.plane} at {at}, delta0 = {one_turn.delta0:g}"
+
+
+def method_text(one_turn: TaylorMap) -> str:
+    if one_turn.probed:
+        return f"probed {listing(one_turn.probed, 3)} (error up to {one_turn.error.max():.0e})"
+    return "from a function" if one_turn.method == "function" else "exact power series"
 
 
 def seed(origin: np.ndarray, directions: np.ndarray, terms: Basis) -> np.ndarray:

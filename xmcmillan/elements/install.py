@@ -7,6 +7,7 @@ import xtrack as xt
 
 from .._xsuite.lines import unique_names
 from ..algebra.linear import courant_snyder
+from ..algebra.taylor import normalised_map
 from ..errors import PhysicsError, warn
 from ..expansion.lattice import place_of
 from ..expansion.one_turn import expand_line
@@ -103,12 +104,12 @@ def _insert(line: xt.Line, name: str, at: float | str) -> None:
 def _optics(line: xt.Line, name: str) -> tuple[dict[str, float], tuple[float, float]]:
     """beta and tune at an element, and the closed orbit (x, y) there."""
     horizontal, vertical = (expand_line(line, 1, name, p, 0.0, "auto")[0] for p in "xy")
-    for doubt in horizontal._doubts:
+    for doubt in horizontal.warnings:
         warn(doubt)
     if line.particle_ref.chi[0] != 1:
         warn("The reference particle has chi other than 1, so the lens is not integrable for it.")
     optics = courant_snyder(horizontal.matrix)
-    tune = horizontal._integer_tunes[0] + optics.tune
+    tune = normalised_map(horizontal).integer_tunes[0] + optics.tune
     return {"beta": optics.beta, "tune": tune}, (
         horizontal.closed_orbit[0],
         vertical.closed_orbit[0],

@@ -8,8 +8,9 @@ import xtrack as xt
 from .._xsuite.lines import positions
 from ..algebra.doubts import not_symplectic, relative_size, warn_of_doubts
 from ..algebra.linear import PLANES, frame_of, normal_modes, rephased
+from ..algebra.normalised import Frame, NormalisedMap
 from ..algebra.polynomial import Basis, basis
-from ..algebra.taylor import MAX_ORDER, MAX_ORDER_4D, Frame, TaylorMap, seed
+from ..algebra.taylor import MAX_ORDER, MAX_ORDER_4D, TaylorMap, seed
 from ..errors import PhysicsError, check_choice, check_order, listing
 from .closed_orbit import linear_optics
 from .eigenmode import area_density, invariant_surface
@@ -123,23 +124,19 @@ def expand_line(
         other = ring.transport(first, terms, start, second_opinion=True)[0]
         gap = _normalise(other[rows], frame) - series
         error += relative_size(gap, terms, terms.radius(series, 1))
+    integers = _integer_tunes(matrices[:, rows] @ np.linalg.solve(matrices[start], directions))
     one_turn = TaylorMap(
-        _frame=frame,
-        _series=series,
-        _density=density,
+        _normalised=NormalisedMap(frame, series, density, integers),
         error=error,
         at=at,
         plane=plane,
         delta0=float(delta0),
         method="probes" if method == "probes" else "series+probes" if ring.probed else "series",
         probed=ring.probed,
-        _integer_tunes=_integer_tunes(
-            matrices[:, rows] @ np.linalg.solve(matrices[start], directions)
-        ),
     )
     leak = leak and f"Plane {plane} is not invariant: {leak}. {_OUT_OF_PLANE}"
     doubts = [*ring.doubts(orbit), leak or not_symplectic(one_turn)]
-    one_turn = replace(one_turn, _doubts=tuple(filter(None, doubts)))
+    one_turn = replace(one_turn, warnings=tuple(filter(None, doubts)))
     if along is None or not follow_mode:
         return one_turn, None
     return one_turn, Transport(ring.names, positions(line), along[:, rows].copy())

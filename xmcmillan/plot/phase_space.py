@@ -25,7 +25,7 @@ def plot_phase_space(nt: NonlinearTwiss, tracked: Any = None, ax: Axes | None = 
     top = _top_level(nt, points)
     rays = nt._curves.rays(np.linspace(0, 2 * np.pi, 361))
     radii = rays.radius(top * np.linspace(0, 1, 9)[1:] ** 2)
-    curves = nt.map._frame.physical(radii * direction(rays.theta)[:, None])
+    curves = nt._turn.frame.physical(radii * direction(rays.theta)[:, None])
     drawn = curves if nt.separatrix is None else curves[:, :-1]
     ax.plot(*scale * drawn.transpose(0, 2, 1), color=CURVE, lw=0.8)[0].set_label("level sets of K")
     if nt.separatrix is not None:
@@ -33,7 +33,7 @@ def plot_phase_space(nt: NonlinearTwiss, tracked: Any = None, ax: Axes | None = 
 
     rim = curves[:, -1]
     if nt.separatrix is not None and nt.separatrix.islands is not None:
-        rim = nt.map._frame.physical(_outer_shore(nt) * direction(rays.theta))
+        rim = nt._turn.frame.physical(_outer_shore(nt) * direction(rays.theta))
     centre, reach = rim.mean(axis=1), np.ptp(rim, axis=1)
     low, high = rim.min(axis=1) - 0.2 * reach, rim.max(axis=1) + 0.2 * reach
     if points is not None and points.size:  # escaping particles must not shrink the picture
@@ -58,14 +58,14 @@ def _draw_separatrix(nt: NonlinearTwiss, ax: Axes, scale: float, radius: float) 
     reach = 1.3 * radius if islands is None else _outer_shore(nt).max() * 1.02
     r, theta = np.linspace(0, reach, 300)[:, None], np.linspace(0, 2 * np.pi, 721)
     w = r * direction(theta)[:, None]
-    saddles = nt.map._frame.normalised(*nt.separatrix.saddles.T)
+    saddles = nt._turn.frame.normalised(*nt.separatrix.saddles.T)
     gap = np.linalg.norm(w[..., None] - saddles[:, None, None], axis=0).min(axis=-1)
     k = nt._curves.value(w)
     if islands is None:
         k = np.ma.masked_where(gap > 0.3 * radius, k)
     else:
         ax.plot(*scale * islands.centres.T, "+", color=SEPARATRIX, label="island centres")
-    grid = scale * nt.map._frame.physical(w)
+    grid = scale * nt._turn.frame.physical(w)
     ax.contour(*grid, k, [nt.separatrix.level], colors=SEPARATRIX, linewidths=0.8)
     curve = scale * np.array([nt.separatrix.x, nt.separatrix.px])
     ax.plot(*curve, color=SEPARATRIX, lw=1.6, label="separatrix")
@@ -87,7 +87,7 @@ def _top_level(nt: NonlinearTwiss, points: np.ndarray | None) -> float:
     if nt.map.method != "function":
         top = min(top, 0.1**2 / nt.beta)  # 10 cm, for a ring that is linear
     if points is not None and points.size:
-        w = nt.map._frame.normalised(*points)
+        w = nt._turn.frame.normalised(*points)
         top = min(top, float(np.nanmax(np.sum(w**2, axis=0))) or top)
     levels = top * np.geomspace(1e-12, 1, 200)
     good = np.cumprod(nt._drift(levels) < DOUBTFUL_DRIFT).sum()

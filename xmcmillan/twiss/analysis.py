@@ -8,7 +8,8 @@ import xtrack as xt
 
 from ..algebra.doubts import warn_of_doubts
 from ..algebra.linear import courant_snyder
-from ..algebra.taylor import Frame, TaylorMap
+from ..algebra.normalised import Frame, NormalisedMap
+from ..algebra.taylor import TaylorMap, normalised_map, with_normalised
 from ..errors import PhysicsError, check_choice, check_order
 from ..expansion.one_turn import Transport, expand_line
 from .both_planes import analyse_both_planes
@@ -74,23 +75,19 @@ def nonlinear_twiss(
     if both:
         return analyse_both_planes(one_turn, int(order), gauge, doubts)
 
-    optics = courant_snyder(one_turn.matrix)
-    tune = one_turn._integer_tunes[0] + optics.tune
-    # An eigenmode's frame is normalised already, to the mode's whole area.
-    frame = (
-        one_turn._frame
-        if one_turn._density is not None
-        else Frame(one_turn.closed_orbit, optics.frame)
-    )
-    series, period = one_turn._series_in(frame), nearest_resonance(tune, order)
+    turn, optics = normalised_map(one_turn), courant_snyder(one_turn.matrix)
+    tune = turn.integer_tunes[0] + optics.tune
+    if turn.density is None:  # an eigenmode's frame is normalised already, to its whole area
+        turn = turn.in_frame(Frame(one_turn.closed_orbit, optics.frame))
+    period = nearest_resonance(tune, order)
     if period is not None and gauge != "mcmillan":
-        series = off_resonance(series, int(order), optics.tune, period)
-    one_turn = replace(one_turn, _frame=frame, _series=series)
+        turn = replace(turn, series=off_resonance(turn.series, int(order), optics.tune, period))
+    one_turn = with_normalised(one_turn, turn)
 
     gauge, curves, separatrix = _best_invariant(one_turn, tune, int(order), gauge)
     return NonlinearTwiss(
-        tune_coefficients=_tune_coefficients(one_turn, tune, order),
-        invariant=Invariant(frame, curves.k),
+        tune_coefficients=_tune_coefficients(turn, tune, order),
+        invariant=Invariant(turn.frame, curves.k),
         separatrix=separatrix,
         gauge=gauge,
         map=one_turn,
@@ -104,9 +101,10 @@ def _best_invariant(
     one_turn: TaylorMap, tune: float, order: int, gauge: str
 ) -> tuple[str, LevelCurves, Separatrix | None]:
     """K in the gauge asked for; for "averaged", the resonant one where that is better."""
+    turn = normalised_map(one_turn)
 
     def analyse(gauge: str, k: np.ndarray) -> tuple[str, LevelCurves, Separatrix | None]:
-        curves = LevelCurves(k, one_turn)
+        curves = LevelCurves(k, turn)
         return gauge, curves, find_separatrix(curves, one_turn, tune)
 
     period = nearest_resonance(tune, order)
@@ -119,13 +117,11 @@ def _best_invariant(
     ordinary = None
     if gauge == "mcmillan" or (gauge == "averaged" and not close):
         check_off_resonance(tune, order)
-        ordinary = analyse(gauge, solve_invariants(one_turn._series, order, gauge)[0])
+        ordinary = analyse(gauge, solve_invariants(turn.series, order, gauge)[0])
         if gauge == "mcmillan" or ordinary[2] is not None or period is None or order < 2:
             return ordinary
     assert period is not None
-    resonant = analyse(
-        "resonant", resonant_invariant(one_turn._series, order, period, one_turn._density)
-    )
+    resonant = analyse("resonant", resonant_invariant(turn.series, order, period, turn.density))
     return resonant if ordinary is None or resonant[2] is not None else ordinary
 
 
@@ -144,14 +140,12 @@ def _check_map(one_turn: TaylorMap, order: int, **settings: object) -> None:
             )
 
 
-def _tune_coefficients(one_turn: TaylorMap, tune: float, order: int) -> np.ndarray:
+def _tune_coefficients(turn: NormalisedMap, tune: float, order: int) -> np.ndarray:
     """Q(J) as far as K(order) fixes it, and the detuning at any order; NaN where singular."""
     highest = max(order // 2, 1)
     resonance = resonance_order(tune, 2 * highest + 2, CLOSEST) or 2 * highest + 3
-    finite = min((resonance - 3) // 2, (one_turn.order - 1) // 2, highest)
+    finite = min((resonance - 3) // 2, (turn.terms.degree - 1) // 2, highest)
     coefficients = np.r_[tune, np.full(highest, np.nan)]
     if finite > 0:
-        coefficients[1 : finite + 1] = tune_shift_series(
-            one_turn._series, finite, one_turn._density
-        )[0, 1:]
+        coefficients[1 : finite + 1] = tune_shift_series(turn.series, finite, turn.density)[0, 1:]
     return coefficients

@@ -2,15 +2,15 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 
 import numpy as np
 import xtrack as xt
 
 from ..algebra.doubts import warn_of_doubts
 from ..algebra.linear import RESONANCE_WIDTH, normal_modes, rephased, rotation_tunes
+from ..algebra.normalised import Frame, NormalisedMap
 from ..algebra.polynomial import basis
-from ..algebra.taylor import Frame, TaylorMap
+from ..algebra.taylor import TaylorMap, normalised_map, with_normalised
 from ..errors import PhysicsError, warn
 from ..expansion.one_turn import expand_line
 from .invariant import Invariant, solve_invariants
@@ -43,56 +43,57 @@ def detuning(line: xt.Line, delta0: float = 0.0, method: str = "auto") -> dict[s
 
 def tunes_and_detuning(line: xt.Line, delta0: float, method: str) -> np.ndarray:
     """qx, qy, and the four `KEYS`."""
-    one_turn = _in_own_modes(expand_line(line, 3, None, "xy", delta0, method)[0])
+    one_turn = expand_line(line, 3, None, "xy", delta0, method)[0]
+    turn = _in_own_modes(normalised_map(one_turn))
     warn_of_doubts(one_turn, 3)
-    tunes = _tunes(one_turn)
-    _warn_of_coupling(one_turn, tunes)
-    return np.r_[tunes, _tune_shifts(one_turn, tunes, 1)[:, 1:].ravel()]
+    tunes = _tunes(turn)
+    _warn_of_coupling(turn, tunes)
+    return np.r_[tunes, _tune_shifts(turn, tunes, 1)[:, 1:].ravel()]
 
 
 def analyse_both_planes(
     one_turn: TaylorMap, order: int, gauge: str, doubts: tuple[str, ...]
 ) -> NonlinearTwiss4D:
-    one_turn = _in_own_modes(one_turn)
-    tunes = _tunes(one_turn)
+    turn = _in_own_modes(normalised_map(one_turn))
+    tunes = _tunes(turn)
     with _naming_resonances(tunes, f"K({order})"):
-        k = solve_invariants(one_turn._series, order, gauge)
-        actions = action_series(one_turn._series, k)
-    doubts += _warn_of_coupling(one_turn, tunes)
-    series = _tune_shifts(one_turn, tunes, max(order // 2, 1))
+        k = solve_invariants(turn.series, order, gauge)
+        actions = action_series(turn.series, k)
+    doubts += _warn_of_coupling(turn, tunes)
+    series = _tune_shifts(turn, tunes, max(order // 2, 1))
     series[:, 0] = tunes
     return NonlinearTwiss4D(
-        invariant=Invariant(one_turn._frame, k),
+        invariant=Invariant(turn.frame, k),
         gauge=gauge,
-        map=one_turn,
+        map=with_normalised(one_turn, turn),
         warnings=doubts,
         _tunes=series,
         _actions=actions,
     )
 
 
-def _in_own_modes(one_turn: TaylorMap) -> TaylorMap:
+def _in_own_modes(turn: NormalisedMap) -> NormalisedMap:
     """The same map, in a frame where its linear part is two rotations to rounding."""
-    rotation = one_turn._series[:, 1:5]
+    rotation = turn.rotation
     blocks = np.kron(np.eye(2), np.ones((2, 2))) > 0
     if np.abs(rotation[~blocks]).max() < 1e-13:  # keeps the labels where the tunes are equal
         rotation = rotation * blocks
-    frame = Frame(one_turn.closed_orbit, rephased(one_turn._frame.matrix @ normal_modes(rotation)))
-    return replace(one_turn, _frame=frame, _series=one_turn._series_in(frame))
+    frame = Frame(turn.frame.origin, rephased(turn.frame.matrix @ normal_modes(rotation)))
+    return turn.in_frame(frame)
 
 
-def _tunes(one_turn: TaylorMap) -> np.ndarray:
-    return np.add(one_turn._integer_tunes, rotation_tunes(one_turn._series[:, 1:5]))
+def _tunes(turn: NormalisedMap) -> np.ndarray:
+    return np.add(turn.integer_tunes, rotation_tunes(turn.rotation))
 
 
-def _tune_shifts(one_turn: TaylorMap, tunes: np.ndarray, highest: int) -> np.ndarray:
-    if one_turn.order < 3:
+def _tune_shifts(turn: NormalisedMap, tunes: np.ndarray, highest: int) -> np.ndarray:
+    if turn.terms.degree < 3:
         raise ValueError("The detuning needs a map of order 3 or more. Expand the map further.")
     with _naming_resonances(tunes, "the detuning"):
-        shifts = tune_shift_series(one_turn._series, highest)
+        shifts = tune_shift_series(turn.series, highest)
     # A resonance of order 4 leaves the average finite, but the tune then depends on the phase.
     terms = basis(4, 3)
-    cubic = terms.conjugate(terms.resize(one_turn._series), from_complex(4))[:, terms.block(3)]
+    cubic = terms.conjugate(terms.resize(turn.series), from_complex(4))[:, terms.block(3)]
     winding = harmonics(terms)[terms.block(3)] - harmonics(terms)[terms.block(1), None]
     divisor = np.exp(2j * np.pi * winding @ tunes) - 1
     try:
@@ -123,9 +124,9 @@ def _kind(winding: np.ndarray) -> str:
     return " (the sum resonance)" if winding[0] == winding[1] else " (the coupling resonance)"
 
 
-def _warn_of_coupling(one_turn: TaylorMap, tunes: np.ndarray) -> tuple[str, ...]:
+def _warn_of_coupling(turn: NormalisedMap, tunes: np.ndarray) -> tuple[str, ...]:
     """Near qx = qy or qx + qy = integer, the modes exchange amplitude at any small detuning."""
-    share = np.linalg.det(one_turn._frame.matrix[:2, :2])  # of mode 1's area that lies in x, px
+    share = np.linalg.det(turn.frame.matrix[:2, :2])  # of mode 1's area that lies in x, px
     doubts = []
     for winding, mixed in ((np.array([1, -1]), share < 0.8), (np.array([1, 1]), share > 1.2)):
         distance = abs(winding @ tunes - round(winding @ tunes))

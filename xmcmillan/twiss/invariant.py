@@ -9,8 +9,8 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..algebra.normalised import Frame
 from ..algebra.polynomial import Basis, basis, basis_of
-from ..algebra.taylor import Frame
 from .resonances import divide, from_complex, harmonics
 
 GAUGES = ("averaged", "mcmillan", "resonant")

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..algebra.taylor import TaylorMap
+from ..algebra.normalised import NormalisedMap
 from .level_curves import LevelCurves, angle, direction
 from .orbits import LARGEST_ERROR, confirm_cycle
 
@@ -28,7 +28,7 @@ class Islands:
     error: float
 
 
-def find_islands(curves: LevelCurves, one_turn: TaylorMap, saddles: np.ndarray) -> Islands | None:
+def find_islands(curves: LevelCurves, turn: NormalisedMap, saddles: np.ndarray) -> Islands | None:
     """The islands between saddles (2, n), given in clockwise order, if the map has them too."""
     corners, count = angle(saddles), saddles.shape[1]
     arcs = np.diff(corners, append=corners[0] + 2 * np.pi)
@@ -45,7 +45,7 @@ def find_islands(curves: LevelCurves, one_turn: TaylorMap, saddles: np.ndarray) 
     )
     if not (curvature > 0).all():
         return None
-    confirmed = confirm_cycle(one_turn._series, centres, 0, stable=True)
+    confirmed = confirm_cycle(turn.series, centres, 0, stable=True)
     if confirmed is None:
         return None
 
@@ -56,9 +56,9 @@ def find_islands(curves: LevelCurves, one_turn: TaylorMap, saddles: np.ndarray) 
     # The map preserves area, so the islands' spread is error. So is K's drift on the far shore.
     depth = curves.value(centres).min() - heights.max()
     far = outer * direction(rays.theta)
-    drift = np.abs(curves.value(one_turn._step(far)) - curves.value(far)).mean() / depth
+    drift = np.abs(curves.value(turn.step(far)) - curves.value(far)).mean() / depth
     area_error = np.ptp(areas) / areas.mean() + drift if depth > 0 else np.nan
     if not area_error < LARGEST_ERROR:
         areas, area_error = np.full(count, np.nan), 0.0
     error = float(2 * confirmed[1] + area_error)
-    return Islands(centres=one_turn._frame.physical(centres).T, areas=areas, error=error)
+    return Islands(centres=turn.frame.physical(centres).T, areas=areas, error=error)

@@ -10,8 +10,8 @@ from functools import cached_property
 import numpy as np
 from numpy.polynomial import polynomial
 
+from ..algebra.normalised import NormalisedMap
 from ..algebra.polynomial import basis_of
-from ..algebra.taylor import TaylorMap
 
 Step = Callable[[np.ndarray], np.ndarray]
 FEWEST_RAYS, MOST_RAYS = 256, 8192
@@ -108,11 +108,11 @@ def _bisect(holds: Step, low: np.ndarray, high: np.ndarray, rounds: int = 32) ->
 class LevelCurves:
     """The family of closed curves, from the centre out to the first saddle of K."""
 
-    def __init__(self, k: np.ndarray, one_turn: TaylorMap) -> None:
+    def __init__(self, k: np.ndarray, turn: NormalisedMap) -> None:
         self.k, self.terms = k, basis_of(k, 2)
         # Near a resonance K turns nonlinear long before the map does.
-        near, far = self.terms.radius(k, 2), one_turn._basis.radius(one_turn._series, 1)
-        self._density = np.ones(1) if one_turn._density is None else one_turn._density
+        near, far = self.terms.radius(k, 2), turn.radius
+        self._density = np.ones(1) if turn.density is None else turn.density
         self._grid = np.exp(np.arange(np.log(0.02 * near), np.log(max(100 * near, far)), 0.02))
         self._gradient = self.terms.jacobian(k)
         self._hessian = self.terms.jacobian(self._gradient)

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from .. import _storage
-from ..algebra.taylor import TaylorMap
+from ..algebra.normalised import NormalisedMap
+from ..algebra.taylor import TaylorMap, method_text, normalised_map, place_text
 from .invariant import Invariant
 
 DOUBTFUL_DRIFT, MEANINGLESS_DRIFT = 0.05, 0.5  # relative changes of K along an orbit
@@ -20,6 +21,10 @@ class MapResult(ABC):
     gauge: str
     map: TaylorMap
     warnings: tuple[str, ...]
+
+    @property
+    def _turn(self) -> NormalisedMap:
+        return normalised_map(self.map)
 
     @property
     def order(self) -> int:
@@ -58,8 +63,8 @@ class MapResult(ABC):
         }
 
     def _summary(self, rows: list[tuple[str, str]]) -> str:
-        rows = [*rows, ("map", f"order {self.map.order}, {self.map._origin}")]
+        rows = [*rows, ("map", f"order {self.map.order}, {method_text(self.map)}")]
         rows += [("warning", doubt) for doubt in self.warnings]
-        head = f"Nonlinear Twiss K({self.order}), {self.gauge} gauge, {self.map._place}"
+        head = f"Nonlinear Twiss K({self.order}), {self.gauge} gauge, {place_text(self.map)}"
         lines = (fill(f"  {name:14}{text}", 100, subsequent_indent=" " * 16) for name, text in rows)
         return "\n".join([head, *lines])

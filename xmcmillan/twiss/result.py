@@ -8,7 +8,7 @@ import xtrack as xt
 from numpy.typing import ArrayLike
 
 from .. import _storage
-from ..algebra.taylor import TaylorMap
+from ..algebra.taylor import TaylorMap, normalised_map
 from ..errors import warn
 from ..expansion.one_turn import Transport
 from .invariant import Invariant
@@ -65,11 +65,11 @@ class NonlinearTwiss(MapResult):
     @property
     def beta(self) -> float:
         """The Courant-Snyder beta [m]."""
-        return float(np.sum(self.map._frame.matrix[0] ** 2))
+        return float(np.sum(self._turn.frame.matrix[0] ** 2))
 
     @property
     def alpha(self) -> float:
-        return float(-self.map._frame.matrix[0] @ self.map._frame.matrix[1])
+        return float(-self._turn.frame.matrix[0] @ self._turn.frame.matrix[1])
 
     def tune_at(self, x: ArrayLike, px: ArrayLike) -> np.ndarray:
         """The tune on the level curve of K through each point.
@@ -84,13 +84,13 @@ class NonlinearTwiss(MapResult):
         return self._action_and_tune(x, px)[0][()]
 
     def _action_and_tune(self, x: ArrayLike, px: ArrayLike) -> np.ndarray:
-        w = self.map._frame.normalised(x, px)
+        w = self._turn.frame.normalised(x, px)
         level, inside = self._curves.value(w), self._curves.contains(w)
         result = np.full((2, *level.shape), np.nan)
         result[:, inside & (level <= 0)] = [[0], [self.tune]]
         moving = inside & (level > 0)
         levels, which = np.unique(level[moving], return_inverse=True)
-        values = self._curves.action_and_tune(levels, self.map._step, self.tune)
+        values = self._curves.action_and_tune(levels, self._turn.step, self.tune)
         drift = self._drift(levels)
         values[:, ~(drift < MEANINGLESS_DRIFT)] = np.nan
         if not (drift < DOUBTFUL_DRIFT).all():
@@ -108,7 +108,7 @@ class NonlinearTwiss(MapResult):
         w = rays.radius(levels) * direction(rays.theta)[:, None]
         drift = np.zeros(len(levels))
         for _ in range(4):
-            w = self.map._step(w)
+            w = self._turn.step(w)
             change = np.abs(self._curves.value(w) - levels[:, None]).max(axis=1)
             drift = np.maximum(drift, change)
         return drift / levels
@@ -121,7 +121,7 @@ class NonlinearTwiss(MapResult):
         """
         r = np.asarray(amplitude, float)[..., None] / np.sqrt(self.beta)
         w = np.array([r * part for part in direction(full_circle(128))])
-        change = self._curves.value(self.map._step(w)) - self._curves.value(w)
+        change = self._curves.value(self._turn.step(w)) - self._curves.value(w)
         return np.sqrt(np.mean(change**2, axis=-1))[()]
 
     def table(self) -> xt.Table:
@@ -173,21 +173,21 @@ class NonlinearTwiss(MapResult):
     def _from_document(cls, doc: _storage.Document) -> "NonlinearTwiss":
         _storage.check_format(doc, "NonlinearTwiss", FORMAT_VERSION)
         one_turn = TaylorMap._from_document(doc["map"])
-        k = _storage.floats(doc["invariant"]["series"])
+        turn, k = normalised_map(one_turn), _storage.floats(doc["invariant"]["series"])
         curves, separatrix, transport = (
-            LevelCurves(k, one_turn),
+            LevelCurves(k, turn),
             doc["separatrix"],
             doc["transport"],
         )
         if separatrix is not None:
             parts = _arrays(separatrix)
             parts["islands"] = parts["islands"] and Islands(**_arrays(parts["islands"]))
-            separatrix = Separatrix(**parts, _curves=curves, _frame=one_turn._frame)
+            separatrix = Separatrix(**parts, _curves=curves, _frame=turn.frame)
         if transport is not None:
             s, series = _storage.floats(transport["s"]), _storage.floats(transport["series"])
             transport = Transport(transport["names"], s, series)
         return cls(
-            invariant=Invariant(one_turn._frame, k),
+            invariant=Invariant(turn.frame, k),
             tune_coefficients=_storage.floats(doc["tune_coefficients"]),
             separatrix=separatrix,
             gauge=doc["gauge"],

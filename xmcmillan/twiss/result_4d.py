@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from .. import _storage
 from ..algebra.polynomial import basis_of
-from ..algebra.taylor import TaylorMap
+from ..algebra.taylor import TaylorMap, normalised_map
 from ..errors import warn
 from .invariant import Invariant
 from .map_result import DOUBTFUL_DRIFT, MEANINGLESS_DRIFT, MapResult
@@ -52,7 +52,7 @@ class NonlinearTwiss4D(MapResult):
         return -self._own(0, 1)
 
     def _own(self, i: int, j: int) -> np.ndarray:
-        w = self.map._frame.matrix
+        w = self._turn.frame.matrix
         return np.array([w[p + i, p : p + 2] @ w[p + j, p : p + 2] for p in (0, 2)])
 
     def tune_of(self, jx: ArrayLike, jy: ArrayLike) -> np.ndarray:
@@ -80,12 +80,12 @@ class NonlinearTwiss4D(MapResult):
 
         Warns where the invariants are conserved only to worse than 5 %; NaN past 50 %.
         """
-        w = self.map._frame.normalised(x, px, y, py)
+        w = self._turn.frame.normalised(x, px, y, py)
         k = self._k(w)
         drift, size = np.zeros(k.shape[1:]), np.sum(w**2, axis=0)
         with np.errstate(all="ignore"):
             for _ in range(4):
-                w = self.map._step(w)
+                w = self._turn.step(w)
                 drift = np.maximum(drift, np.abs(self._k(w) - k).sum(axis=0))
         if (~(drift <= DOUBTFUL_DRIFT * size) & np.isfinite(size)).any():
             warn(
@@ -112,7 +112,7 @@ class NonlinearTwiss4D(MapResult):
         w = np.array(
             [np.asarray(amplitude, float)[..., None] * row for row in torus.reshape(4, -1)]
         )
-        return np.sqrt(np.mean((self._k(self.map._step(w)) - self._k(w)) ** 2, axis=-1))
+        return np.sqrt(np.mean((self._k(self._turn.step(w)) - self._k(w)) ** 2, axis=-1))
 
     def _k(self, w: np.ndarray) -> np.ndarray:
         return self.invariant._basis.evaluate(self.invariant._series, w)
@@ -163,7 +163,9 @@ class NonlinearTwiss4D(MapResult):
         _storage.check_format(doc, "NonlinearTwiss4D", FORMAT_VERSION)
         one_turn = TaylorMap._from_document(doc["map"])
         return cls(
-            invariant=Invariant(one_turn._frame, _storage.floats(doc["invariant"]["series"])),
+            invariant=Invariant(
+                normalised_map(one_turn).frame, _storage.floats(doc["invariant"]["series"])
+            ),
             gauge=doc["gauge"],
             map=one_turn,
             warnings=tuple(doc["warnings"]),

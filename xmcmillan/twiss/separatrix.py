@@ -6,7 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import roots_legendre
 
-from ..algebra.taylor import Frame, TaylorMap
+from ..algebra.normalised import Frame, NormalisedMap
+from ..algebra.taylor import TaylorMap, normalised_map
 from .islands import Islands, find_islands
 from .level_curves import LevelCurves, angle, direction
 from .orbits import LARGEST_ERROR, confirm_cycle
@@ -64,7 +65,8 @@ def find_separatrix(curves: LevelCurves, one_turn: TaylorMap, tune: float) -> Se
     """None unless the curves end at a saddle that the map confirms. Both share one frame."""
     if not curves.ends_at_saddle:
         return None
-    confirmed = _confirm(curves, one_turn._series)
+    turn = normalised_map(one_turn)
+    confirmed = _confirm(curves, turn.series)
     if confirmed is None:
         return None
     saddles, period, saddle_error = confirmed
@@ -76,13 +78,13 @@ def find_separatrix(curves: LevelCurves, one_turn: TaylorMap, tune: float) -> Se
     rays = curves.rays(theta)
     r = rays.radius(curves.last_level)
     curve, area = r * direction(theta), float(weight @ rays.sector(r))
-    level_error = _level_error(curves, one_turn, curve, period)
+    level_error = _level_error(curves, turn, curve, period)
     if not level_error < LARGEST_ERROR:
         return None
     # The area goes as the square of the saddles' radius.
     error = 2 * saddle_error + level_error + one_turn.error[: curves.terms.degree].max()
 
-    frame = one_turn._frame
+    frame = turn.frame
     x, px = frame.physical(np.hstack([curve, curve[:, :1]]))
     return Separatrix(
         saddles=frame.physical(saddles).T,
@@ -93,7 +95,7 @@ def find_separatrix(curves: LevelCurves, one_turn: TaylorMap, tune: float) -> Se
         aperture=_smallest_radius(curves, theta, r) * float(frame.matrix[0, 0]),
         level=curves.last_level,
         error=float(error),
-        islands=find_islands(curves, one_turn, saddles),
+        islands=find_islands(curves, turn, saddles),
         _curves=curves,
         _frame=frame,
     )
@@ -132,11 +134,11 @@ def _nodes_between(corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return (corners[:, None] + arcs * nodes).ravel(), (arcs * weights).ravel()
 
 
-def _level_error(curves: LevelCurves, one_turn: TaylorMap, curve: np.ndarray, period: int) -> float:
+def _level_error(curves: LevelCurves, turn: NormalisedMap, curve: np.ndarray, period: int) -> float:
     """How far a few turns carry the curve's points off their level."""
     w, drift = curve, np.zeros(curve.shape[1])
     for _ in range(period):
-        w = one_turn._step(w)
+        w = turn.step(w)
         drift = np.maximum(drift, np.abs(curves.value(w) / curves.last_level - 1))
     return float(np.nan_to_num(drift.max(), nan=np.inf))
 

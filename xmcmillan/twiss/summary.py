@@ -22,7 +22,7 @@ def summary_rows(nt: "NonlinearTwiss") -> list[tuple[str, str]]:
 def _separatrix_rows(nt: "NonlinearTwiss") -> list[tuple[str, str]]:
     found = nt.separatrix
     if found is None:
-        hint = "" if nt.map._density is None else "; near a coupling resonance, try a lower one"
+        hint = "" if nt._turn.density is None else "; near a coupling resonance, try a lower one"
         return [("separatrix", f"none found at this order{hint}")]
     rows = [
         ("separatrix", f"period {found.period}, estimated error {found.error:.0e}"),

@@ -1,0 +1,71 @@
+"""A map in normalised coordinates: what the analysis needs of a `TaylorMap`."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .polynomial import Basis, basis_of
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """Coordinates w about a closed orbit: z = origin + matrix @ w.
+
+    Polynomials are kept in normalised coordinates. In (x, px) their terms cancel, and a large
+    alpha would cost about log10(alpha) digits with every degree.
+    """
+
+    origin: np.ndarray
+    matrix: np.ndarray
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "matrix", np.ascontiguousarray(self.matrix))  # as when loaded
+
+    def normalised(self, *coordinates: ArrayLike) -> np.ndarray:
+        """Shape (num_vars, ...), from one array or number per coordinate."""
+        if len(coordinates) != len(self.origin):
+            raise TypeError(f"Expected {len(self.origin)} coordinates, got {len(coordinates)}.")
+        offsets = [np.asarray(c, float) - o for c, o in zip(coordinates, self.origin, strict=True)]
+        with np.errstate(over="ignore", invalid="ignore"):
+            return np.tensordot(self.inverse, np.array(np.broadcast_arrays(*offsets)), axes=1)
+
+    def physical(self, w: np.ndarray) -> np.ndarray:
+        with np.errstate(over="ignore", invalid="ignore"):
+            return (np.tensordot(self.matrix, w, axes=1).T + self.origin).T
+
+    @cached_property
+    def inverse(self) -> np.ndarray:
+        return np.linalg.inv(self.matrix)
+
+
+@dataclass(frozen=True, eq=False)
+class NormalisedMap:
+    frame: Frame
+    series: np.ndarray  # in the frame's coordinates, no constant term
+    # For an eigenmode of a coupled ring: the symplectic area per du dv, a polynomial.
+    density: np.ndarray | None = None
+    integer_tunes: tuple[int, ...] = (0, 0)
+
+    @cached_property
+    def terms(self) -> Basis:
+        return basis_of(self.series, len(self.series))
+
+    @property
+    def rotation(self) -> np.ndarray:
+        """The linear part."""
+        return self.series[:, self.terms.block(1)]
+
+    @cached_property
+    def radius(self) -> float:
+        """The amplitude [sqrt(m)] at which the nonlinear terms match the linear ones."""
+        return self.terms.radius(self.series, 1)
+
+    def step(self, w: np.ndarray) -> np.ndarray:
+        """One turn of points (num_vars, ...)."""
+        return self.terms.evaluate(self.series, w)
+
+    def in_frame(self, frame: Frame) -> "NormalisedMap":
+        series = self.terms.conjugate(self.series, self.frame.inverse @ frame.matrix)
+        return replace(self, frame=frame, series=series)
