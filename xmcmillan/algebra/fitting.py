@@ -8,6 +8,7 @@ from ..errors import PhysicsError, check_choice, check_order
 from .doubts import relative_size, warn_of_doubts
 from .linear import PLANES, frame_of
 from .normalised import Frame, NormalisedMap
+from .orbits import Orbit, periodic_orbit
 from .polynomial import Basis, basis
 from .taylor import MAX_ORDER, TaylorMap, seed
 
@@ -69,16 +70,15 @@ class _Fit:
     polynomial: np.ndarray
     noise: np.ndarray  # columns: independent errors of the coefficients, one sigma each
 
-    def fixed_point(self) -> tuple[np.ndarray, np.ndarray] | None:
-        point, jacobian = self.frame.origin, self.terms.jacobian(self.polynomial)
-        for _ in range(30):
-            w = self.frame.normalised(*point)
-            if not np.hypot(*w) < 2:
-                return None
-            matrix = self.terms.evaluate(jacobian, w) @ self.frame.inverse
-            miss = self.terms.evaluate(self.polynomial, w) - point
-            point = point - np.linalg.lstsq(matrix - np.eye(2), miss)[0]
-        return point, matrix
+    def fixed_point(self) -> Orbit | None:
+        jacobian, size = self.terms.jacobian(self.polynomial), np.abs(self.frame.matrix).max()
+
+        def linearise(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            w = self.frame.normalised(*points[0])
+            image = np.where(np.hypot(*w) < 2, self.terms.evaluate(self.polynomial, w), np.nan)
+            return image[None], (self.terms.evaluate(jacobian, w) @ self.frame.inverse)[None]
+
+        return periodic_orbit(linearise, self.frame.origin[None], 1e-12 * size, 1e-9 * size)
 
     def about(self, frame: Frame, terms: Basis) -> tuple[np.ndarray, np.ndarray]:
         """The series in another frame, and the standard error of each coefficient."""
@@ -110,7 +110,7 @@ def _candidates(start: np.ndarray, end: np.ndarray, order: int) -> list[TaylorMa
     for lower, fit in zip(fits, fits[2:], strict=False):
         if lower is None or fit is None or (found := fit.fixed_point()) is None:
             continue
-        frame = Frame(found[0], frame_of(found[1]))
+        frame = Frame(found.points[0], frame_of(found.matrix))
         (series, noise), (rougher, _) = fit.about(frame, terms), lower.about(frame, terms)
         # Noise can pass for nonlinearity, so judge at the particles' own amplitude at least.
         reach = np.hypot(*frame.normalised(*start)).max()

@@ -12,6 +12,7 @@ from .. import _storage
 from ..errors import PhysicsError, check_order, listing
 from .linear import frame_of, symplectic_form
 from .normalised import Frame, NormalisedMap
+from .orbits import periodic_orbit
 from .polynomial import Basis, basis, basis_of
 from .series import expand_function
 
@@ -251,13 +252,17 @@ def _fixed_point(
     """The fixed point by Newton's method, and the Jacobian there."""
     if guess.shape != (2,):
         raise ValueError("closed_orbit must be a pair (x, px).")
-    point, terms = guess, basis(2, 1)
-    for _ in range(50):
-        image = expand_function(function, seed(point, np.eye(2), terms), terms)
-        miss, matrix = image[:, 0] - point, image[:, 1:]
-        if np.abs(miss).max() <= 1e-14 * np.abs(point).max():
-            return point, matrix
-        point = point - np.linalg.lstsq(matrix - np.eye(2), miss)[0]
-    raise PhysicsError(
-        f"The function has no fixed point (closed orbit) near {guess}. Pass one as closed_orbit."
-    )
+    terms = basis(2, 1)
+
+    def linearise(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        image = expand_function(function, seed(points[0], np.eye(2), terms), terms)[None]
+        return image[..., 0], image[..., 1:]
+
+    scale = np.abs(np.r_[guess, linearise(guess[None])[0][0]]).max()
+    found = periodic_orbit(linearise, guess[None], 1e-14 * scale, noise=1e-13 * scale)
+    if found is None:
+        raise PhysicsError(
+            f"The function has no fixed point (closed orbit) near {guess}. "
+            "Pass one as closed_orbit."
+        )
+    return found.points[0], linearise(found.points)[1][0]

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..algebra.normalised import NormalisedMap
+from .cycles import LARGEST_ERROR, confirm_cycle
 from .level_curves import LevelCurves, angle, direction
-from .orbits import LARGEST_ERROR, confirm_cycle
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

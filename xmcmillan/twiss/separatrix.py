@@ -8,9 +8,9 @@ from scipy.special import roots_legendre
 
 from ..algebra.normalised import Frame, NormalisedMap
 from ..algebra.taylor import TaylorMap, normalised_map
+from .cycles import LARGEST_ERROR, confirm_cycle
 from .islands import Islands, find_islands
 from .level_curves import LevelCurves, angle, direction
-from .orbits import LARGEST_ERROR, confirm_cycle
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

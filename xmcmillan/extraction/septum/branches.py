@@ -11,6 +11,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 from scipy.optimize import brentq
 
+from ...algebra.orbits import by_differences, periodic_orbit
 from .turns import Step, repeated
 
 NODES = -np.cos(np.linspace(0, np.pi, 13))  # along a piece, evenly in time from -1 to 1
@@ -30,22 +31,16 @@ class Start:
 
 def true_saddle(step: Step, guess: complex, period: int) -> tuple[complex, complex] | None:
     """The hyperbolic point near `guess`, and the unit vector along which it repels outwards."""
-    h, size = complex(guess), abs(guess)
-    offsets = 1e-5 * size * np.array([0, 1, 1j, -1, -1j])
-    settled = False
-    for _ in range(20):
-        move = repeated(step, h + offsets, period)[-1] - (h + offsets)
-        if not np.isfinite(move).all():
-            return None
-        columns = (move[1:3] - move[3:]) / (2e-5 * size)
-        jacobian = np.array([columns.real, columns.imag])
-        shift = complex(*np.linalg.lstsq(jacobian, [move[0].real, move[0].imag])[0])
-        h -= shift * min(1, 0.2 * size / (abs(shift) or size))
-        if settled := abs(shift) < 1e-7 * size:
-            break
-    if not settled or np.linalg.det(jacobian) >= 0:
+
+    def whole_period(points: np.ndarray) -> np.ndarray:
+        h = repeated(step, points @ [1, 1j], period)[-1]
+        return np.c_[h.real, h.imag]
+
+    size, start = abs(guess), np.array([[guess.real, guess.imag]])
+    found = periodic_orbit(by_differences(whole_period, 1e-5 * size), start, 1e-7 * size)
+    if found is None or np.linalg.det(found.matrix - np.eye(2)) >= 0:
         return None
-    rates, vectors = np.linalg.eig(jacobian)
+    h, (rates, vectors) = complex(*found.points[0]), np.linalg.eig(found.matrix - np.eye(2))
     direction = complex(*vectors[:, rates.real.argmax()].real)
     return h, direction if (direction / h).real > 0 else -direction
 

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from ..._xsuite import lines
 from ...algebra.linear import PLANES
+from ...algebra.orbits import by_differences, periodic_orbit
 from ...expansion.probing import COORDINATES
 from ...twiss.result import NonlinearTwiss
 
@@ -77,16 +78,12 @@ class Turns:
         return np.where(sound, image, np.nan)[:, np.argsort(particles.particle_id)]
 
     def _closed_orbit(self) -> np.ndarray:
-        """In both planes. Only an orbit in the other plane needs more than one turn."""
-        orbit, offsets = np.zeros(4), 1e-7 * np.eye(4)
-        orbit[self._rows] = self._nt.closed_orbit
-        for _ in range(12):
-            miss = self._track(orbit[:, None])[:, 0] - orbit
-            if not np.abs(miss).max() > 1e-13:
-                break
-            matrix = (self._track(orbit[:, None] + offsets) - (orbit + miss)[:, None]) / 1e-7
-            orbit = orbit + np.linalg.lstsq(np.eye(4) - matrix, miss, rcond=1e-9)[0]
-        return orbit
+        """In both planes."""
+        guess = np.zeros((1, 4))
+        guess[0, self._rows] = self._nt.closed_orbit
+        linearise = by_differences(lambda points: self._track(points.T).T, 1e-7)
+        found = periodic_orbit(linearise, guess, tolerance=1e-11, noise=1e-13)
+        return (guess if found is None else found.points)[0]
 
     def by_line(self, h: np.ndarray) -> np.ndarray:
         """NaN where tracking breaks down, or passes 1 m or 1 rad."""

@@ -6,6 +6,7 @@ import numpy as np
 import xtrack as xt
 
 from ..._xsuite.lines import own_context, reference_of
+from ...algebra.orbits import by_differences, periodic_orbit
 from ...twiss.analysis import nonlinear_twiss
 
 
@@ -19,24 +20,19 @@ def for_probing(ring: xt.Line) -> xt.Line:
 def _periodic(
     ring: xt.Line, row: int, guess: np.ndarray, period: int, delta: float
 ) -> np.ndarray | None:
-    """The points (n, 4) next to `guess` that return after `period` turns, by Newton's method."""
-    points, reference = guess, reference_of(ring, delta)
-    size = np.ptp(guess) or np.abs(guess).max()
-    steps = 1e-6 * size * np.vstack([np.zeros(4), np.eye(4)])
-    for _ in range(25):
-        starts = points[:, None] + steps
-        x, px, y, py = starts.reshape(-1, 4).T
+    """The points (n, 4) next to `guess` that return after `period` turns."""
+    reference, size = reference_of(ring, delta), np.ptp(guess) or np.abs(guess).max()
+
+    def whole_period(points: np.ndarray) -> np.ndarray:
+        x, px, y, py = points.T
         p = xt.Particles(_context=own_context(), x=x, px=px, y=y, py=py, **reference)
         ring.track(p, ele_start=row, num_elements=period * len(ring.element_names))
-        miss = np.array([p.x, p.px, p.y, p.py]).T.reshape(starts.shape) - starts
-        if (p.state <= 0).any() or not np.isfinite(miss).all():
-            break
-        jacobian = (miss[:, 1:] - miss[:, :1]).transpose(0, 2, 1) / steps[1, 0]
-        change = (np.linalg.pinv(jacobian, 1e-10) @ miss[:, 0, :, None])[..., 0]
-        points = points - change
-        if np.abs(change).max() < 1e-7 * size:
-            return points
-    return None
+        return np.where((p.state > 0).all(), np.array([p.x, p.px, p.y, p.py]).T, np.nan)
+
+    linearise = by_differences(whole_period, 1e-6 * size)
+    found = [periodic_orbit(linearise, point[None], 1e-7 * size) for point in guess]
+    points = [orbit.points[0] for orbit in found if orbit is not None]
+    return np.array(points) if len(points) == len(guess) else None
 
 
 @dataclass(frozen=True, eq=False)

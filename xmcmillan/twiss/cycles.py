@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..algebra.orbits import periodic_orbit
 from ..algebra.polynomial import basis, basis_of
 
 LARGEST_ERROR = 0.35  # what is known worse than this is not reported
@@ -21,41 +22,32 @@ def confirm_cycle(
         cycle.append(successor[cycle[-1]])
     if successor[cycle[-1]] != first:
         return None
-    orbit = periodic_orbit(one_turn, points[:, cycle], stable)
+    orbit = _orbit_near(one_turn, points[:, cycle], stable)
     if orbit is None:
         return None
     # Without its last two degrees the map tells how well it has converged out here.
     shorter = basis(2, max(terms.degree - 2, min(terms.degree, 2))).resize(one_turn)
-    rougher = periodic_orbit(shorter, orbit, stable)
+    rougher = _orbit_near(shorter, orbit, stable)
     if rougher is None:
         return None
     error = _distance(points[:, cycle], orbit) + _distance(rougher, orbit)
     return (cycle, error) if error < LARGEST_ERROR else None
 
 
-def periodic_orbit(one_turn: np.ndarray, guess: np.ndarray, stable: bool) -> np.ndarray | None:
-    """The stable or hyperbolic orbit (2, period) next to the points `guess`, by Newton's method.
+def _orbit_near(one_turn: np.ndarray, guess: np.ndarray, stable: bool) -> np.ndarray | None:
+    """The stable or hyperbolic orbit (2, period) next to the points `guess`."""
+    terms, size = basis_of(one_turn, 2), np.abs(guess).max()
+    jacobian = terms.jacobian(one_turn)
 
-    All points are solved for at once, which converges where shooting through the whole period
-    would be thrown off by the instability.
-    """
-    terms, period = basis_of(one_turn, 2), guess.shape[1]
-    jacobian, size = terms.jacobian(one_turn), np.abs(guess).max()
-    orbit, turns = guess, np.arange(period)
-    for _ in range(30):
-        matrices = np.moveaxis(terms.evaluate(jacobian, orbit), -1, 0)
-        miss = terms.evaluate(one_turn, orbit) - np.roll(orbit, -1, axis=1)
-        if np.abs(miss).max() < 1e-14 * size:
-            trace = np.trace(np.linalg.multi_dot([np.eye(2), *matrices[::-1]]))
-            return orbit if (abs(trace) < 2 + 1e-12 if stable else trace > 2 - 1e-12) else None
-        system = np.zeros((period, 2, period, 2))
-        system[turns, :, turns] = matrices
-        system[turns, :, np.roll(turns, -1)] -= np.eye(2)
-        step = np.linalg.lstsq(system.reshape(2 * period, -1), miss.T.ravel())[0]
-        orbit = orbit - step.reshape(period, 2).T
-        if not np.abs(orbit - guess).max() < size:
-            break
-    return None
+    def linearise(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        matrices = np.moveaxis(terms.evaluate(jacobian, points.T), -1, 0)
+        return terms.evaluate(one_turn, points.T).T, matrices
+
+    found = periodic_orbit(linearise, guess.T, tolerance=1e-11 * size, noise=1e-14 * size)
+    if found is None or not np.abs(found.points.T - guess).max() < size:
+        return None
+    trace = np.trace(found.matrix)
+    return found.points.T if (abs(trace) < 2 + 1e-12 if stable else trace > 2 - 1e-12) else None
 
 
 def _distance(points: np.ndarray, orbit: np.ndarray) -> float:
