@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import xtrack as xt
-from rings import arc, fodo_ring, henon, ring_of, thin_lens_ring
+from rings import arc, fodo_ring, henon, low_order, ring_of, thin_lens_ring
 from test_probing import PythonLens
 
 import xmcmillan as xm
@@ -20,16 +20,13 @@ class Wake:
         particles.px += 1e-3 * particles.x.std()
 
 
+class Clock:
+    def track(self, particles):
+        particles.px += 1e-6 * np.sin(particles.at_turn)
+
+
 class Collective(PythonLens):
     iscollective = True
-
-
-def exciter():
-    return xt.Exciter(samples=[1.0], sampling_frequency=1e6, frev=1e5, knl=[1e-6], start_turn=777)
-
-
-def ac_dipole():
-    return xt.ACDipole(volt=1e-3, freq=0.3, lag=0, ramp=[0, 100, 5000, 6000], plane="h")
 
 
 def rf_arc(**more):
@@ -62,9 +59,11 @@ REFUSED = {
     "time-dependent.*enable_time_dependent_vars": lambda: configured(
         lambda line: setattr(line, "enable_time_dependent_vars", True)
     ),
-    "'ko' is time-dependent": lambda: fodo_ring(ko=exciter()),
-    "'ac' is time-dependent": lambda: fodo_ring(ac=ac_dipole()),
     "'arc' is time-dependent or random": lambda: ring_of(arc=arc(0.31, gauss_noise_ampl_px=1e-7)),
+    "'clock' is time-dependent": lambda: fodo_ring(clock=Clock()),
+    "changes the momentum by 0.0028.*gain": lambda: fodo_ring(
+        gain=xt.LineSegmentMap(energy_increment=5e6)
+    ),
     r"collective elements \(sc\)": lambda: fodo_ring(sc=Collective(np.zeros_like)),
     "'wake' is collective": lambda: fodo_ring(wake=Wake()),
     "'kink' is not smooth": lambda: fodo_ring(kink=PythonLens(lambda x: 0.01 * np.abs(x))),
@@ -105,6 +104,7 @@ def test_a_resonance_that_has_no_resonant_invariant(tune, order):
         xm.nonlinear_twiss(henon(0.47), gauge="resonant")
 
 
+@low_order
 def test_a_resonance_beyond_the_order():
     assert np.isfinite(xm.nonlinear_twiss(thin_lens_ring(0.4, [0, 0, 1]), order=2).detuning)
     nt = xm.nonlinear_twiss(thin_lens_ring(0.25, [0, 0, 1]), order=1)
@@ -209,15 +209,6 @@ def test_a_line_past_the_size_limit():
     line = xt.Line({"m": xt.Marker()}, ["m"] * 200_001)
     with pytest.raises(xm.PhysicsError, match="200001 elements, past the limit"):
         xm.nonlinear_twiss(line, order=20)
-
-
-def test_probed_elements_between_energy_changes_need_whole_turns():
-    up, down = (xt.ReferenceEnergyIncrease(Delta_p0c=change) for change in (1e8, -1e8))
-    line = fodo_ring(up=up, wire=xt.Wire(L_phy=1, L_int=2, current=100, xma=0.02), down=down)
-    with pytest.raises(xm.PhysicsError, match="wire would be probed.*method='probes'"):
-        xm.one_turn_map(line)
-    tune = xm.nonlinear_twiss(line, order=0, method="probes").tune
-    assert tune == pytest.approx(line.twiss4d().qx, abs=1e-7)
 
 
 def test_a_default_momentum_of_twiss_does_not_pass_silently():

@@ -197,7 +197,7 @@ def test_coupling_and_sum_resonances_are_named():
         xm.detuning(ring_of(arc=arc(0.31, qy=0.345), lens=xt.Multipole(knl=[0, 0, 1])))
     with pytest.raises(xm.PhysicsError, match="coupling resonance of order 3"):
         xm.nonlinear_twiss(
-            ring_of(arc=arc(0.31, qy=0.345), s=xt.Multipole(knl=[0, 0, 1])), plane="y"
+            ring_of(arc=arc(0.31, qy=0.345), s=xt.Multipole(knl=[0, 0, 1])), 6, plane="y"
         )
 
 

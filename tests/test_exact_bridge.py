@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from rings import low_order
 from scipy.integrate import solve_ivp
 from scipy.special import ellipj, ellipk
 
@@ -53,6 +54,7 @@ def turn_of(ring):
 
 @pytest.mark.parametrize("force", FORCES.values(), ids=FORCES)
 @pytest.mark.parametrize("order", [1, 2])
+@low_order
 def test_general_solver_reproduces_the_approximants(force, order):
     mc = approximant(force, order)
     one_turn = xm.TaylorMap.from_function(lambda q, p: (p, force(p) - q), 5)
@@ -90,6 +92,7 @@ def test_thin_lens_change_of_variables(ring):
 
 
 @pytest.mark.parametrize("ring", RINGS, ids=lambda ring: str(ring.tune))
+@low_order
 def test_thin_lens_ring_against_tracking_and_the_solver(ring):
     x = np.array([1e-3, 2e-3])
     tracked = estimate_orbit(*orbit(turn_of(ring), x, 0 * x, 3000))

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from hypothesis import assume, given
 from hypothesis import strategies as st
-from rings import fodo_ring, henon, kicked_rotation, thin_lens_ring
+from rings import fodo_ring, henon, kicked_rotation, low_order, thin_lens_ring
 from scipy.signal import convolve2d
 from tracking import amplitude, enclosed_area, signed_tune, track, tracked_detuning
 
@@ -14,6 +14,8 @@ from xmcmillan.twiss.normal_form import tune_shift_series
 
 TUNES = [0.31, 0.35, 0.65, 0.69]
 GAUGES = ["averaged", "mcmillan"]
+
+pytestmark = low_order
 
 
 def product(*factors):

@@ -3,7 +3,7 @@ import pytest
 import xtrack as xt
 from hypothesis import assume, given
 from hypothesis import strategies as st
-from rings import arc, fodo_ring, ring_of, thin_lens_ring
+from rings import arc, fodo_ring, low_order, ring_of, thin_lens_ring
 from test_element_contract import POINTS, through
 from tracking import amplitude, signed_tune
 
@@ -186,6 +186,7 @@ def is_integrable(line, name):
         (4.7, {"k3l": 300, "k1l": 0.02, "k2l": -1}, xm.McMillanLens),
     ],
 )
+@low_order
 def test_install_matches_the_ring(at, strengths, cls):
     line = linear_fodo(kick=xt.Multipole(knl=[1e-4]))
     tune = line.twiss4d().qx

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import xtrack as xt
 from PIL import Image
+from rings import low_order
 from tracking import track
 
 import xmcmillan as xm
@@ -19,6 +20,7 @@ def to_printed_digits(line):
     return " ".join(f"{v:.4f}" if sum(term) < 4 else f"{v:.2g}" for term, v in k.items())
 
 
+@low_order
 def test_fit_returns_the_printed_digits():
     assert to_printed_digits(xm.lattices.mu2e_fit()) == FITTED
 
@@ -34,6 +36,7 @@ def test_stronger_sextupoles_can_have_the_printed_quartics(shared):
     assert list(map(float, to_printed_digits(literal).split())) == list(paper.PRINTED.values())
 
 
+@low_order
 def test_moving_k_to_other_optics_is_a_linear_transport():
     line = xm.lattices.mu2e_fit()
     nt = xm.nonlinear_twiss(line, order=2, gauge="mcmillan")

@@ -3,7 +3,7 @@ import pytest
 import xtrack as xt
 from hypothesis import given
 from hypothesis import strategies as st
-from rings import fodo_ring, thin_lens_ring
+from rings import fodo_ring, low_order, thin_lens_ring
 from tracking import track
 
 import xmcmillan as xm
@@ -36,6 +36,7 @@ def test_error_falls_with_the_next_order(order):
     assert np.log2(ratio) == pytest.approx(order + 1, abs=0.15)
 
 
+@low_order
 def test_vertical_plane():
     line = thin_lens_ring(0.31, [0, 0, 0, 100])
     m = xm.one_turn_map(line, order=3, plane="y")
@@ -97,6 +98,7 @@ def test_replicas_and_composed_lines():
     assert tracking_error(line, m, 1e-2) < 1e-15
 
 
+@low_order
 def test_the_reference_particles_rigidity_counts():
     line = thin_lens_ring(0.31, [0, 0, 0, 100])
     line.particle_ref = xt.Particles(p0c=2e9, chi=0.5, charge_ratio=1.0, delta=0.0)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import xobjects as xo
 import xtrack as xt
-from rings import arc, fodo_ring, ring_of, thin_lens_ring
+from rings import arc, fodo_ring, low_order, ring_of, thin_lens_ring
 from test_one_turn_map import tracking_error
 
 import xmcmillan as xm
@@ -36,10 +36,11 @@ def difference(ours, expected):
     )
 
 
+@pytest.mark.parametrize("method", ["auto", "series"])
 @pytest.mark.parametrize("name", PASSIVE)
-def test_passive_elements_change_nothing(name):
-    m = xm.one_turn_map(fodo_ring(e=PASSIVE[name]()), order=8, delta0=1e-4, method="series")
-    expected = xm.one_turn_map(fodo_ring(), order=8, delta0=1e-4)
+def test_passive_elements_change_nothing(name, method):
+    m = xm.one_turn_map(fodo_ring(e=PASSIVE[name]()), order=8, delta0=1e-4, method=method)
+    expected = xm.one_turn_map(fodo_ring(), order=8, delta0=1e-4, method=method)
     np.testing.assert_array_equal(m.coefficients, expected.coefficients)
 
 
@@ -75,8 +76,11 @@ def test_linear_and_polynomial_elements_cost_no_accuracy(name):
     m = xm.one_turn_map(fodo_ring(e=make()), order=12, delta0=1e-3)
     expected = xm.one_turn_map(fodo_ring(e=xt.Multipole(knl=knl)), order=12, delta0=1e-3)
     assert difference(m, expected).max() < 1e-11
-    assert (m.method, m.probed) == ("series+probes", ("e",))
-    assert 0 < m.error.max() < 1e-12
+    if name == "edge":  # it has a twin with a series kernel
+        assert (m.method, m.probed, m.error.max()) == ("series", (), 0)
+    else:
+        assert (m.method, m.probed) == ("series+probes", ("e",))
+        assert 0 < m.error.max() < 1e-12
 
 
 def test_line_segment_map_with_dispersion_chromaticity_and_rf():
@@ -124,6 +128,7 @@ def test_a_nonlinear_class_is_probed_with_an_honest_error(width):
     assert scaled.max() < 10 * m.error.max()
 
 
+@low_order
 def test_nonlinear_lens_against_its_series():
     """Danilov and Nagaitsev's potential starts as t (x^2 + 2 x^4 / 3 c^2) / c^2 on the axis."""
     strength, c = 1e-6, 0.01

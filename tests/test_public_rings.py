@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import xtrack as xt
+from rings import low_order
 from tracking import (
     amplitude,
     enclosed_area,
@@ -87,6 +88,7 @@ def test_four_islands_of_the_ps(public_ring):
 
 
 @pytest.mark.parametrize("name", ["iota_octupoles", "iota_sextupoles"])
+@low_order
 def test_iota_with_its_dipole_edges(public_ring, name):
     line = public_ring(name)
     nt = xm.nonlinear_twiss(line, order=2)

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from rings import henon, kicked_rotation, thin_lens_ring
+from rings import henon, kicked_rotation, low_order, thin_lens_ring
 from tracking import saddle_error, track
 
 import xmcmillan as xm
@@ -8,6 +8,7 @@ import xmcmillan as xm
 
 @pytest.mark.parametrize("tune", [1 / 3, 1 / 3 + 1e-9, 0.34, 2 / 3 - 4e-3, 0.25, 0.253, 0.2, 1 / 6])
 @pytest.mark.parametrize("order", [4, 7])
+@low_order
 def test_residual_keeps_its_order_on_and_near_the_resonance(tune, order):
     def two_kicks(x, p):
         first = kicked_rotation(tune - 0.11, lambda x: x**2)

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from matplotlib.path import Path
-from rings import henon, kicked_rotation, thin_lens_ring
+from rings import henon, kicked_rotation, low_order, thin_lens_ring
 from tracking import saddle_error
 
 import xmcmillan as xm
@@ -39,6 +39,7 @@ def test_symmetry_gives_two_saddles(tune, period):
 
 @pytest.mark.parametrize("tune", [0.03, 0.11, 0.15, 0.325, 0.34, 0.36, 0.38, 0.66])
 @pytest.mark.parametrize("order", [1, 2, 4, 6, 8])
+@low_order
 def test_whatever_is_reported_is_true_within_its_error(tune, order):
     found = xm.nonlinear_twiss(henon(tune), order=order).separatrix
     if found is None:

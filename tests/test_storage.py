@@ -13,16 +13,19 @@ import xmcmillan as xm
 DATA = Path(__file__).parent / "data"
 
 
-def sample():
+def sample(version=2):
     """The result that tests/data holds, in each format version."""
-    line = thin_lens_ring(0.34, [1e-5, 0, 5, 20], alpha=0.5)
+    ko = xt.Exciter(samples=[1.0], sampling_frequency=1e6, frev=1e5, knl=[1e-6])
+    more = {"jaw": xt.LimitRect(max_x=1e-3), "ko": ko} if version > 1 else {}
+    line = thin_lens_ring(0.34, [1e-5, 0, 5, 20], alpha=0.5, **more)
     return xm.nonlinear_twiss(line, order=4, at="lens", delta0=1e-3)
 
 
 def everything(nt):
-    found = nt.separatrix
+    found, k = nt.separatrix, nt.invariant.coefficients
+    k = k * 0.01 ** np.indices(k.shape).sum(axis=0)  # else terms that are rounding would count
     return [
-        *(nt.tune_coefficients, nt.beta, nt.alpha, nt.closed_orbit, nt.invariant.coefficients),
+        *(nt.tune_coefficients, nt.beta, nt.alpha, nt.closed_orbit, k),
         *(found.saddles, found.area, found.aperture, found.error, found.x, found.px, found.level),
         *(found.contains([0, 1], 0), nt.tune_at(1e-3, 0), nt.residual(1e-3), nt.table().k_2_1),
         *(nt.map.coefficients, nt.map.error),
@@ -98,13 +101,16 @@ def test_an_interrupted_save_leaves_the_old_file(tmp_path, monkeypatch):
     )
 
 
-def test_saved_samples_still_open():
-    saved, fresh = xm.NonlinearTwiss.from_json(DATA / "nonlinear_twiss_v1.json"), sample()
+@pytest.mark.parametrize("version", [1, 2])
+def test_saved_samples_still_open(version):
+    saved = xm.NonlinearTwiss.from_json(DATA / f"nonlinear_twiss_v{version}.json")
+    m, fresh = xm.TaylorMap.from_json(DATA / f"taylor_map_v{version}.json"), sample(version)
     assert (saved.order, saved.at, saved.gauge, saved.delta0) == (4, "lens", "averaged", 1e-3)
     for old, new in zip(everything(saved), everything(fresh), strict=True):
         np.testing.assert_allclose(old, new, rtol=1e-6, atol=1e-12)
-    m = xm.TaylorMap.from_json(DATA / "taylor_map_v1.json")
     np.testing.assert_allclose(m(1e-3, 1e-4), fresh.map(1e-3, 1e-4), rtol=1e-12)
+    added = [((), ()), (("jaw",), ("ko",))][version - 1]
+    assert (saved.separatrix.cut_by, saved.switched_off) == added and m.switched_off == added[1]
 
 
 @pytest.mark.parametrize(

@@ -8,21 +8,15 @@ from rings import fodo_ring
 
 import xmcmillan as xm
 from xmcmillan._xsuite.lines import positions, unique_names
-from xmcmillan._xsuite.series import series_classes
 from xmcmillan.algebra.polynomial import basis
-from xmcmillan.expansion.ring import Ring
-
-
-def test_series_classes():
-    classes = series_classes()
-    assert {xt.Bend, xt.ThinSliceBendEntry, xt.DriftSlice, xt.Cavity} <= classes
-    assert not {xt.DipoleEdge, xt.LineSegmentMap, xt.LimitRectEllipse} & classes
+from xmcmillan.expansion import kinds
+from xmcmillan.expansion.chain import Chain
 
 
 def test_direct_kernel_calls_equal_the_public_route():
     line, terms = fodo_ring(), basis(2, 3)
     line.slice_thick_elements([xt.Strategy(xt.Teapot(2))])
-    along = Ring(line, 1e-3).transport(terms.linear(np.eye(4, 2)), terms, keep=3)[1]
+    along = Chain(line, 1e-3, None, exact=True).transport(terms.linear(np.eye(4, 2)), terms, 3)[1]
 
     public = xt.ParticlesTpsa(order=3, p0c=2e9, delta=1e-3)
     line.track(public, num_elements=39)
@@ -42,6 +36,7 @@ def test_names_and_positions_are_those_of_a_table():
 
 def test_a_missing_name_gives_a_clear_message(monkeypatch):
     xm.one_turn_map(fodo_ring())
+    kinds.memory.clear()
     monkeypatch.delattr(xt.ParticlesTpsa, "_build_xobject")
     with pytest.raises(RuntimeError, match="Install the versions"):
         xm.one_turn_map(fodo_ring())

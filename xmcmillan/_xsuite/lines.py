@@ -2,7 +2,7 @@
 
 import copy
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cache
 from typing import Any
 
@@ -11,6 +11,7 @@ import xobjects as xo
 import xtrack as xt
 
 from . import private_names
+from .classes import is_excitation
 
 Element = Any
 
@@ -86,22 +87,28 @@ def reference_of(line: xt.Line, delta: float) -> dict[str, float]:
     return {name: float(np.ravel(getattr(particle, name))[0]) for name in names} | {"delta": delta}
 
 
-def _copy(element: Element, buffer: Any) -> Element:
+def private_copy(element: Element, buffer: Any) -> Element:
     if isinstance(element, xt.BeamElement):
         return element.copy(_buffer=buffer)
     return copy.deepcopy(element)
+
+
+def _at_rest(element: Element) -> Element:
+    return xt.Marker() if is_excitation(element) else element
 
 
 @private_names()
 def private_line(
     elements: Sequence[Element], parents: dict[str, Element], context: Any = None
 ) -> xt.Line:
-    """A line of copies with the RF off, so that the user's line and monitors stay untouched."""
+    """A line of copies with RF and excitations off. The user's line and monitors stay untouched."""
     buffer = (context or own_context()).new_buffer()
     distinct = {f"copy {id(e)}": e for e in elements}
     needed = {e.parent_name: parents[e.parent_name] for e in elements if is_slice(e)}
     line = xt.Line(
-        elements={name: _copy(e, buffer) for name, e in (distinct | needed).items()},
+        elements={
+            name: private_copy(_at_rest(e), buffer) for name, e in (distinct | needed).items()
+        },
         element_names=[f"copy {id(e)}" for e in elements],
     )
     records = xt.new_io_buffer(capacity=64, _context=buffer.context)  # else it searches, slowly
@@ -109,24 +116,6 @@ def private_line(
     flags.XS_FLAG_KILL_CAVITY_KICK = True  # as twiss does in 4D
     flags.XS_FLAG_IGNORE_GLOBAL_APERTURE = True
     return line
-
-
-def particle_trackers(
-    elements: Sequence[Element], parents: dict[str, Element]
-) -> list[Callable[[xt.Particles], None]]:
-    """For each element, a function that tracks particles through a copy of it."""
-    # xtrack's own classes obey the flag that switches RF off, which only a tracker can set.
-    stock = [e for e in elements if type(e).__module__.startswith("xtrack.")]
-    line = private_line(stock, parents) if stock else None
-    position = {id(e): i for i, e in enumerate(stock)}
-
-    def through(element: Element) -> Callable[[xt.Particles], None]:
-        if line is not None and id(element) in position:
-            start = position[id(element)]
-            return lambda particles: line.track(particles, ele_start=start, num_elements=1)
-        return _copy(element, own_context(element.__class__).new_buffer(64)).track
-
-    return [through(element) for element in elements]
 
 
 @private_names()

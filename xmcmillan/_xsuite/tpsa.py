@@ -10,8 +10,6 @@ ffi = cffi.FFI()
 ffi.cdef("""
     void mad_tpsa_getv(const void* t, int first, int n, double* values);
     void mad_tpsa_setv(void* t, int first, int n, const double* values);
-    int mad_tpsa_isnul(const void* t);
-    void mad_tpsa_compose(int n, void** outer, int m, void** inner, void** result);
 """)
 lib: Any = ffi.dlopen(core_library())
 

@@ -14,8 +14,9 @@ def warn_of_doubts(one_turn: TaylorMap, order: int) -> tuple[str, ...]:
         doubts += (defect,)
     poor = np.flatnonzero(one_turn.error[: order + 1] > 1e-3)
     if len(poor):
+        cause = f"Probing {listing(one_turn.probed, 3)}" if one_turn.probed else "Cutting series"
         doubts += (
-            f"Probing {listing(one_turn.probed, 3)} leaves an error of "
+            f"{cause} leaves an error of "
             f"{one_turn.error[poor[0]]:.0e} in the map's terms of order {poor[0]}. "
             "Lower the order.",
         )

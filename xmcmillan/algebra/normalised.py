@@ -35,6 +35,11 @@ class Frame:
         with np.errstate(over="ignore", invalid="ignore"):
             return (np.tensordot(self.matrix, w, axes=1).T + self.origin).T
 
+    @property
+    def one_radian(self) -> float:
+        """The amplitude [sqrt(m)] at which angles reach 1 rad. No ring's map holds beyond."""
+        return float(1 / np.linalg.norm(self.matrix[1::2], axis=1).min())
+
     @cached_property
     def inverse(self) -> np.ndarray:
         return np.linalg.inv(self.matrix)

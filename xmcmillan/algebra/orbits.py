@@ -87,13 +87,17 @@ def by_differences(step: Callable[[np.ndarray], np.ndarray], width: float) -> Li
 
 def running_product(matrices: np.ndarray) -> np.ndarray:
     """1, M0, M1 M0, ... of matrices (n, d, d), shape (n + 1, d, d), in about 2 sqrt(n) steps."""
-    count, d = len(matrices) + 1, matrices.shape[1]
+    d = matrices.shape[1]
+    acts = (matrices != np.eye(d)).any(axis=(1, 2))  # so that a marker changes not even rounding
+    count = int(acts.sum()) + 1
     width = isqrt(count)
-    flat = np.tile(np.eye(d), (-(-count // width) * width, 1, 1))
-    flat[1:count] = matrices
+    flat = np.empty((-(-count // width) * width, d, d))
+    flat[0] = flat[count:] = np.eye(d)
+    flat[1:count] = matrices[acts]
     blocks = flat.reshape(-1, width, d, d)
     for i in range(1, width):
         blocks[:, i] = blocks[:, i] @ blocks[:, i - 1]
+    stacked = flat.reshape(-1, width * d, d)
     for i in range(1, len(blocks)):
-        blocks[i] = (blocks[i].reshape(-1, d) @ blocks[i - 1, -1]).reshape(width, d, d)
-    return flat[:count]
+        stacked[i] = stacked[i] @ blocks[i - 1, -1]
+    return flat[np.append(0, np.cumsum(acts))]

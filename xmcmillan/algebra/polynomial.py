@@ -63,6 +63,11 @@ class Basis:
     def multiply(self, p: np.ndarray, q: np.ndarray) -> np.ndarray:
         return q @ self.multiplier(p)
 
+    def products(self, p: np.ndarray, q: np.ndarray) -> np.ndarray:
+        """Many truncated products at once: the leading axes broadcast."""
+        left, right, product = self._products
+        return (p[..., left] * q[..., right]) @ np.eye(self.size)[product]
+
     def derivative(self, p: np.ndarray, variable: int) -> np.ndarray:
         present = np.flatnonzero(self.exponents[:, variable])
         lowered = self.exponents[present] - np.eye(self.num_vars, dtype=int)[variable]

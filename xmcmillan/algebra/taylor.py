@@ -17,7 +17,21 @@ from .polynomial import Basis, basis, basis_of
 from .series import expand_function
 
 MAX_ORDER, MAX_ORDER_4D = 24, 9
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+
+
+@dataclass(frozen=True)
+class RealTurn:
+    """Real particles through the line that a map was taken from, as it was then.
+
+    From the map's coordinates (num_vars, n) to their images, and the apertures that some hit.
+    """
+
+    track: Callable[[np.ndarray], tuple[np.ndarray, tuple[str, ...]]]
+    has_strangers: bool  # elements that were probed, or taken as passive
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(None), ()  # kernels do not pickle, so a copy goes without
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -33,12 +47,15 @@ class TaylorMap:
     at, plane, delta0
         Where it was taken, as given to `one_turn_map`.
     method
-        "series" (exact to rounding), "series+probes", "probes", "fit" or "function".
+        "series", "series+probes", "probes", "fit" or "function".
     probed
         Names of the elements that had to be probed with particles and were found to act.
+    switched_off
+        Names of the exciters and AC dipoles, which the map leaves out as it does the RF.
     error
-        Estimated error that probing leaves in each order, shape (order + 1,), relative to the
-        linear terms at the amplitude where the nonlinear ones match them. Zero without probing.
+        Estimated error that probing and shortened local maps leave in each order, shape
+        (order + 1,), relative to the linear terms at the amplitude where the nonlinear ones match
+        them. Zero for a map that is exact to rounding.
     warnings
         What was doubtful when a line was expanded.
     """
@@ -50,7 +67,9 @@ class TaylorMap:
     delta0: float = 0.0
     method: str = "function"
     probed: tuple[str, ...] = ()
+    switched_off: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    _real_turn: RealTurn | None = None
 
     @classmethod
     def from_function(
@@ -106,7 +125,9 @@ class TaylorMap:
         """
         turn = self._normalised
         terms = basis(turn.terms.num_vars, self.order - 1)
-        scale = turn.radius**terms.degrees
+        # Further out, rounding would pass for a defect.
+        reach = np.inf if self.method == "function" else turn.frame.one_radian
+        scale = min(turn.radius, reach) ** terms.degrees
         jacobian = terms.resize(turn.terms.jacobian(turn.series)) * scale
         form = symplectic_form(terms.num_vars)
         turned = np.tensordot(form, jacobian, axes=1)
@@ -146,6 +167,8 @@ class TaylorMap:
             error=self.error[: terms.degree + 1] + first.error[: terms.degree + 1],
             method=first.method if first.probed else self.method,
             probed=tuple(dict.fromkeys(first.probed + self.probed)),
+            switched_off=tuple(dict.fromkeys(first.switched_off + self.switched_off)),
+            _real_turn=None,
             warnings=tuple(dict.fromkeys(first.warnings + self.warnings)),
         )
 
@@ -157,10 +180,12 @@ class TaylorMap:
         if np.linalg.matrix_rank(turn.rotation) < len(turn.series):
             raise PhysicsError("The map has no inverse: its linear part is singular.")
         series = turn.terms.inverse(turn.series)
-        return replace(self, _normalised=NormalisedMap(turn.frame, series, turn.density))
+        inverted = NormalisedMap(turn.frame, series, turn.density)
+        return replace(self, _normalised=inverted, _real_turn=None)
 
     def __repr__(self) -> str:
-        return f"<TaylorMap of order {self.order}, {place_text(self)}, {method_text(self)}>"
+        off = f", {listing(self.switched_off, 3)} switched off" if self.switched_off else ""
+        return f"<TaylorMap of order {self.order}, {place_text(self)}, {method_text(self)}{off}>"
 
     def to_json(self, path: _storage.PathLike) -> None:
         """Save the map; `from_json` restores it exactly."""
@@ -181,6 +206,7 @@ class TaylorMap:
             delta0=self.delta0,
             method=self.method,
             probed=self.probed,
+            switched_off=self.switched_off,
             error=self.error,
             warnings=self.warnings,
             integer_tunes=turn.integer_tunes,
@@ -213,12 +239,17 @@ class TaylorMap:
             delta0=doc["delta0"],
             method=doc["method"],
             probed=tuple(doc["probed"]),
+            switched_off=tuple(doc["switched_off"] if doc["version"] > 1 else ()),
             warnings=tuple(doc["warnings"]),
         )
 
 
 def normalised_map(one_turn: TaylorMap) -> NormalisedMap:
     return one_turn._normalised
+
+
+def real_turn(one_turn: TaylorMap) -> RealTurn | None:
+    return one_turn._real_turn
 
 
 def with_normalised(one_turn: TaylorMap, turn: NormalisedMap) -> TaylorMap:
@@ -236,6 +267,8 @@ def place_text(one_turn: TaylorMap) -> str:
 def method_text(one_turn: TaylorMap) -> str:
     if one_turn.probed:
         return f"probed {listing(one_turn.probed, 3)} (error up to {one_turn.error.max():.0e})"
+    if one_turn.error.any():
+        return f"power series (error up to {one_turn.error.max():.0e})"
     return "from a function" if one_turn.method == "function" else "exact power series"
 
 

@@ -1,22 +1,25 @@
 """What the analysis needs of a line, however its elements are crossed."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 import numpy as np
 import xtrack as xt
 
 from .._xsuite import lines
+from .._xsuite.classes import is_excitation
 from ..algebra.polynomial import Basis
 from ..errors import listing, suggestion, warn
 from .preconditions import MOST_ELEMENTS, check_is_line, check_line
+
+# From points (4, n) to where they are one turn later, and the apertures that some would hit.
+Round = Callable[[np.ndarray], tuple[np.ndarray, tuple[str, ...]]]
 
 
 class Lattice(ABC):
     """The line's elements as they are now, at one momentum, and a way to cross them."""
 
-    caveat = ""  # what else can make this way of crossing look non-symplectic
-
-    def __init__(self, line: xt.Line, delta0: float) -> None:
+    def __init__(self, line: xt.Line, delta0: float, at: str | None) -> None:
         check_is_line(line)
         if not (np.isfinite(delta0) and delta0 > -1):
             raise ValueError(f"delta0 must be a finite number above -1, not {delta0!r}.")
@@ -25,35 +28,30 @@ class Lattice(ABC):
         check_line(line, self.names, self.elements)
         if delta0 == 0 and line.twiss_default.get("delta0"):
             warn("line.twiss_default sets delta0, which only twiss reads. Pass delta0 here too.")
-        self.size, self.reference = len(self.elements), lines.reference_of(line, delta0)
-
-    def index(self, at: str | None) -> int:
-        """The position of an element named as in a twiss table."""
-        return 0 if at is None else place_of(at, self.names) % self.size
+        self.size, self.reference = len(self.elements), (*lines.reference_of(line, delta0).items(),)
+        self.start = 0 if at is None else place_of(at, self.names) % self.size
 
     @abstractmethod
-    def first_order(self, point: np.ndarray) -> np.ndarray:
-        """The trajectory from `point` at the start, beside its matrices: (size + 1, 4, 1 + 4)."""
+    def expand(self, order: int, plane: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+        """Get ready to carry series of this order that start in these coordinates.
 
-    @abstractmethod
-    def confirm(self, orbit: np.ndarray) -> bool:
-        """Check on the closed orbit what was assumed to find it; False to have it found again."""
+        Returns the closed orbit (size + 1, 4) and the matrices (size + 1, 4, 4) from the line's
+        start, at each entrance and at the end.
+        """
 
     @abstractmethod
     def transport(
-        self,
-        series: np.ndarray,
-        terms: Basis,
-        start: int = 0,
-        keep: int = 1,
-        second_opinion: bool = False,
+        self, series: np.ndarray, terms: Basis, keep: int = 0, second_opinion: bool = False
     ) -> tuple[np.ndarray, np.ndarray | None]:
-        """Carry the series of (x, px, y, py) once around, from the entrance of element `start`.
+        """Carry the series of (x, px, y, py) about the orbit once around, from `start`.
 
         Returns them after the turn and, if known, to degree `keep` at each entrance and the
-        line's end, shape (size + 1, 4, terms). `second_opinion`
-        repeats the last call with other probes.
+        line's end, shape (size + 1, 4, terms). `second_opinion` takes other probes.
         """
+
+    @abstractmethod
+    def real_turn(self) -> Round:
+        """One turn from `start` through the elements as they are now, whatever happens to them."""
 
     @property
     @abstractmethod
@@ -62,10 +60,23 @@ class Lattice(ABC):
 
     @property
     @abstractmethod
-    def is_exact(self) -> bool:
-        """Whether the last transport was exact to rounding."""
+    def has_second_opinion(self) -> bool: ...
 
-    def doubts(self, orbit: np.ndarray) -> list[str | None]:
+    @property
+    def has_strangers(self) -> bool:
+        """Whether any element is known only through particles, if only as passive."""
+        return True
+
+    @property
+    def switched_off(self) -> tuple[str, ...]:
+        named = zip(self.names, self.elements, strict=False)
+        return tuple(name for name, element in named if is_excitation(element))
+
+    def cut(self, order: int, radius: float) -> np.ndarray:
+        """The error that shortcuts leave in each order, relative at the amplitude `radius`."""
+        return np.zeros(order + 1)
+
+    def doubts(self) -> list[str | None]:
         return []
 
 

@@ -1,21 +1,23 @@
 """The one-turn map of a line."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import xtrack as xt
 
+from .._progress import timed
 from .._xsuite.lines import positions
 from ..algebra.doubts import not_symplectic, relative_size, warn_of_doubts
 from ..algebra.linear import PLANES, frame_of, normal_modes, rephased
 from ..algebra.normalised import Frame, NormalisedMap
-from ..algebra.polynomial import Basis, basis
-from ..algebra.taylor import MAX_ORDER, MAX_ORDER_4D, TaylorMap, seed
-from ..errors import PhysicsError, check_choice, check_order, listing
-from .closed_orbit import linear_optics
+from ..algebra.polynomial import Basis, basis, basis_of
+from ..algebra.taylor import MAX_ORDER, MAX_ORDER_4D, RealTurn, TaylorMap, seed
+from ..errors import check_choice, check_order
+from .chain import Chain
 from .eigenmode import area_density, invariant_surface
-from .probing import EPS
-from .ring import Ring
+from .interpolation import EPS
+from .lattice import Lattice, Round
 from .whole_turn import WholeTurn
 
 _OUT_OF_PLANE = (
@@ -77,6 +79,7 @@ def one_turn_map(
     return one_turn
 
 
+@timed()
 def expand_line(
     line: xt.Line,
     order: int,
@@ -89,13 +92,12 @@ def expand_line(
     """The map. With `mode_order`, that of the plane's eigenmode, and its transport that far."""
     check_choice("plane", plane, (*PLANES, "xy"))
     check_choice("method", method, ("auto", "series", "probes"))
-    ring = WholeTurn(line, delta0) if method == "probes" else Ring(line, delta0)
-    start, rows = ring.index(at), PLANES.get(plane, slice(0, 4))
-    orbit, matrices = linear_optics(ring)
-    if ring.probed and method == "series":
-        raise PhysicsError(
-            f"Power series cannot cross {listing(ring.probed)}. Use method='auto' to probe them."
-        )
+    if method == "probes":
+        ring: Lattice = WholeTurn(line, delta0, at)
+    else:
+        ring = Chain(line, delta0, at, exact=method == "series")
+    start, rows = ring.start, PLANES.get(plane, slice(0, 4))
+    orbit, matrices = ring.expand(int(order), tuple(range(4)[rows]))
 
     matrix = matrices[start] @ matrices[-1] @ np.linalg.inv(matrices[start])
     follow_mode = mode_order is not None and plane != "xy" and method != "probes"
@@ -109,21 +111,23 @@ def expand_line(
         Frame(orbit[start, rows], directions[rows]),
         basis(directions.shape[1], int(order)),
     )
-    first, keep = seed(orbit[start], directions, terms), mode_order or 0
-    image, along = ring.transport(first, terms, start, keep)
-    floor = 64 * EPS * len(ring.probed)
-    leak = None if plane == "xy" else _leak(first, image, rows, frame, terms, 1e-8 + 10 * floor)
-    density = None
+    first, keep = seed(orbit[start], directions, terms), (mode_order or 0) * follow_mode
+    floor, density, leak = 64 * EPS * len(ring.probed), None, None
+    if not (follow_mode and coupled):
+        image, along = ring.transport(first, terms, keep)
+        leak = None if plane == "xy" else _leak(first, image, rows, frame, terms, 1e-8 + 10 * floor)
     if follow_mode and (leak or coupled):
-        first, leak = invariant_surface(ring, start, first, rows, matrix, keep), None
-        image, along = ring.transport(first, terms, start, keep)
+        first, leak = invariant_surface(ring, first, rows, matrix), None
+        terms = basis_of(first, 2)
+        image, along = ring.transport(first, terms, min(keep, terms.degree))
         density = area_density(first, terms)
 
-    series, error = _normalise(image[rows], frame), np.full(order + 1, floor)
-    if not ring.is_exact:
-        other = ring.transport(first, terms, start, second_opinion=True)[0]
-        gap = _normalise(other[rows], frame) - series
-        error += relative_size(gap, terms, terms.radius(series, 1))
+    series = _without_noise(_normalise(image[rows], frame), frame, terms)
+    radius = terms.radius(series, 1)
+    error = floor + ring.cut(terms.degree, min(radius, frame.one_radian))
+    if ring.has_second_opinion:
+        other = ring.transport(first, terms, second_opinion=True)[0]
+        error += relative_size(_normalise(other[rows], frame) - series, terms, radius)
     integers = _integer_tunes(matrices[:, rows] @ np.linalg.solve(matrices[start], directions))
     one_turn = TaylorMap(
         _normalised=NormalisedMap(frame, series, density, integers),
@@ -133,9 +137,13 @@ def expand_line(
         delta0=float(delta0),
         method="probes" if method == "probes" else "series+probes" if ring.probed else "series",
         probed=ring.probed,
+        switched_off=ring.switched_off,
+        _real_turn=RealTurn(
+            partial(_tracked, ring.real_turn(), first, frame, rows), ring.has_strangers
+        ),
     )
     leak = leak and f"Plane {plane} is not invariant: {leak}. {_OUT_OF_PLANE}"
-    doubts = [*ring.doubts(orbit), leak or not_symplectic(one_turn)]
+    doubts = [*ring.doubts(), leak or not_symplectic(one_turn)]
     one_turn = replace(one_turn, warnings=tuple(filter(None, doubts)))
     if along is None or not follow_mode:
         return one_turn, None
@@ -146,6 +154,22 @@ def _normalise(image: np.ndarray, frame: Frame) -> np.ndarray:
     series = frame.inverse @ image
     series[:, 0] = 0
     return series
+
+
+def _without_noise(series: np.ndarray, frame: Frame, terms: Basis) -> np.ndarray:
+    """A map whose nonlinear terms are all rounding is linear; they would pass for weak ones."""
+    if relative_size(series, terms, frame.one_radian)[2:].max(initial=0) < 64 * EPS:
+        return series * (terms.degrees == 1)
+    return series
+
+
+def _tracked(
+    once_round: Round, surface: np.ndarray, frame: Frame, rows: slice, points: np.ndarray
+) -> tuple[np.ndarray, tuple[str, ...]]:
+    """Real particles, started where the map takes them to be in the other plane."""
+    start = basis_of(surface, len(points)).evaluate(surface, frame.normalised(*points))
+    after, hit = once_round(start)
+    return after[rows], hit
 
 
 def _integer_tunes(modes: np.ndarray) -> tuple[int, ...]:

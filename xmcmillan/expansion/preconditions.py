@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-import numpy as np
 import xtrack as xt
 
 from .._xsuite import lines
@@ -48,10 +47,6 @@ def check_line(line: xt.Line, names: Sequence[str], elements: Sequence[lines.Ele
             "The line is time-dependent, so no one map describes it. Set line['t_turn_s'] to "
             "the moment of interest and line.enable_time_dependent_vars = False."
         )
-    for name, element in zip(names, elements, strict=False):
-        # Probes find other time dependence, but they could miss a short burst.
-        if isinstance(element, xt.Exciter) and (np.any(element.knl) or np.any(element.ksl)):
-            raise time_dependent(name)
     collective = [
         name for name, e in zip(names, elements, strict=False) if getattr(e, "iscollective", False)
     ]
@@ -60,13 +55,6 @@ def check_line(line: xt.Line, names: Sequence[str], elements: Sequence[lines.Ele
             f"The line has collective elements ({listing(collective)}), whose kick depends on "
             "the whole beam. Remove them, or replace them with a frozen model."
         )
-
-
-def time_dependent(name: str) -> PhysicsError:
-    return PhysicsError(
-        f"Element {name!r} is time-dependent or random: its kick changes from turn to turn. "
-        "Set its strength to zero, or remove it."
-    )
 
 
 def _check_radiation(line: xt.Line, elements: Sequence[lines.Element]) -> None:

@@ -2,267 +2,253 @@
 
 One mechanism serves every class. A survey on five scales tells whether the element is passive,
 or a polynomial of low degree to rounding: then it costs no accuracy. Any other element is
-interpolated at Chebyshev nodes, in the largest box where that converges.
+interpolated, in the coordinates that it responds to.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
-import xtrack as xt
-from numpy.polynomial import chebyshev
 
-from .._xsuite.lines import blank_particles
-from ..algebra.polynomial import Basis, basis
+from .._xsuite.direct import Bunch, Reference, Track
+from ..algebra.links import AXES, Links
+from ..algebra.polynomial import basis, basis_of
 from ..errors import PhysicsError
-from .preconditions import time_dependent
+from .interpolation import EPS, PATTERN, best_slopes, interpolants
 
 COORDINATES = ("x", "px", "y", "py")
-EPS = np.finfo(float).eps
 SCALES = np.array([1e-1, 1e-2, 1e-3, 1e-4, 1e-5])  # half-widths of the survey's boxes [m, rad]
-PATTERN = np.random.default_rng(0).uniform(-1, 1, (4, 80))  # the survey's points in each box
-MOST_NODES = {1: 41, 2: 41, 3: 23, 4: 15}  # per axis, by the number of axes
+_LATER = 1e-2  # [m] in zeta, to tell RF from a steady field
+_SAME_MOMENTUM = 1e-12
 
 
-@dataclass(frozen=True)
-class LocalMap:
-    """The change of (x, px, y, py) across an element, as a polynomial about `centre`."""
+class Stage(NamedTuple):
+    """What a particle on the closed orbit carries besides (x, px, y, py)."""
 
-    centre: np.ndarray
-    axes: tuple[int, ...]  # the coordinates that are its variables
-    terms: Basis
-    change: np.ndarray
-    second_opinion: np.ndarray | None = None  # from other probes; None if exact to rounding
-
-    def apply(self, series: np.ndarray, terms: Basis, second_opinion: bool = False) -> np.ndarray:
-        offset = series[list(self.axes)]
-        offset[:, 0] -= self.centre[list(self.axes)]
-        use_second = second_opinion and self.second_opinion is not None
-        change = self.second_opinion if use_second else self.change
-        return series + change @ terms.substitution(offset, self.terms)
+    reference: Reference
+    zeta: float = 0.0
 
 
 class Probes:
-    """Sends particles of one kind and momentum through single elements."""
+    """Sends particles through single elements."""
 
-    def __init__(self, reference: dict[str, float]) -> None:
-        self._reference = reference
-        self._blanks: dict[int, xt.Particles] = {}  # copying is far cheaper than building
+    def __init__(self) -> None:
+        self._bunches: dict[tuple[Reference, int], Bunch] = {}
 
-    def at(self, points: np.ndarray, **others: np.ndarray) -> xt.Particles:
-        count = points.shape[1]
-        if count not in self._blanks:
-            self._blanks[count] = blank_particles(self._reference, count)
-        particles = self._blanks[count].copy()
-        for name, values in {**dict(zip(COORDINATES, points, strict=True)), **others}.items():
-            getattr(particles, name)[:] = values
-        return particles
+    def at(self, stage: Stage, points: np.ndarray, **others: Any) -> Bunch:
+        key = stage.reference, points.shape[1]
+        if key not in self._bunches:
+            if len(self._bunches) > 64:  # a ring can have as many momenta as elements
+                self._bunches.clear()
+            self._bunches[key] = Bunch(*key)
+        bunch, (x, px, y, py) = self._bunches[key], points
+        bunch.reset(x=x, px=px, y=y, py=py, **{"zeta": stage.zeta} | others)
+        return bunch
 
-    def send(
-        self, track: Callable[[xt.Particles], None], points: np.ndarray, **others: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The change of points (4, n), NaN for those lost, and the change of their delta."""
-        count, particles = points.shape[1], self.at(points, **others)
+    def send(self, track: Track, stage: Stage, points: np.ndarray, **others: Any) -> np.ndarray:
+        """(x, px, y, py, zeta, delta, p0c) of points (4, n) after `track`; NaN for those lost."""
+        bunch = self.at(stage, points, **others)
         with np.errstate(all="ignore"):
-            track(particles)
-        original = np.argsort(particles.particle_id[:count])  # losses reorder the arrays
-        image = np.array([getattr(particles, name)[original] for name in COORDINATES])
-        kept = (particles.state[original] > 0) & np.isfinite(image).all(axis=0)
-        delta = np.asarray(particles.delta)[original] - self._blanks[count].delta[0]
-        return np.where(kept, image, np.nan) - points, delta
+            track(bunch)
+        fields = bunch.fields
+        after = np.array([fields[name] for name in (*COORDINATES, "zeta", "delta", "p0c")])
+        after[:, (fields["state"] <= 0) | ~np.isfinite(after[:4]).all(axis=0)] = np.nan
+        return after[:, np.argsort(fields["particle_id"], kind="stable")]  # losses reorder them
+
+    def stage_after(self, track: Track, stage: Stage, centre: np.ndarray) -> Stage:
+        """With the element's delay and its steady change of energy; RF counts as switched off."""
+        late = stage.zeta + np.array([0, _LATER])
+        zeta, delta, p0c = self.send(track, stage, np.c_[centre, centre], zeta=late)[4:]
+        if np.isnan(zeta[0]):
+            return stage
+        moved = tuple((dict(stage.reference) | {"delta": delta[0], "p0c": p0c[0]}).items())
+        steady = abs(delta[1] - delta[0]) < 1e-13 and not same_momentum(moved, stage.reference)
+        return Stage(moved if steady else stage.reference, float(zeta[0]))
 
 
+def same_momentum(one: Reference, other: Reference) -> bool:
+    a, b = dict(one), dict(other)
+    return max(abs(a["delta"] - b["delta"]), abs(a["p0c"] / b["p0c"] - 1)) < _SAME_MOMENTUM
+
+
+@dataclass(frozen=True, eq=False)
 class ProbedElement:
-    """An element that power series cannot cross."""
+    """An element that power series cannot cross, met by the orbit at `centre`."""
 
-    def __init__(
-        self,
-        name: str,
-        track: Callable[[xt.Particles], None],
-        probes: Probes,
-        compiled: bool,
-        names: Sequence[str] = (),
-    ) -> None:
-        self._names = names  # of the elements inside, if this is a stretch of a line
-        self.name, self._track, self._probes, self._compiled = name, track, probes, compiled
-        self._surveys: dict[bytes, np.ndarray] = {}
+    name: str
+    track: Track
+    probes: Probes
+    stage: Stage
+    centre: np.ndarray
+    compiled: bool
+    names: Sequence[str] = ()  # of the elements inside, if this is a stretch of a line
 
-    def _change(self, points: np.ndarray, **others: np.ndarray) -> np.ndarray:
-        return self._probes.send(self._track, points, **others)[0]
+    def change(self, points: np.ndarray, **others: Any) -> np.ndarray:
+        return self.probes.send(self.track, self.stage, points, **others)[:4] - points
 
-    def _survey(self, centre: np.ndarray) -> np.ndarray:
-        """The change at `PATTERN` in each box about the centre, shape (4, scale, point)."""
-        if centre.tobytes() not in self._surveys:
-            points = centre[:, None, None] + SCALES[:, None] * PATTERN[:, None]
-            change = self._change(points.reshape(4, -1)).reshape(points.shape)
-            self._surveys = {centre.tobytes(): change}
-        return self._surveys[centre.tobytes()]
+    @cached_property
+    def _boxes(self) -> np.ndarray:
+        """`PATTERN` in each box about the centre, shape (4, scale, point)."""
+        return self.centre[:, None, None] + SCALES[:, None] * PATTERN[:, None]
 
-    def is_passive(self, centre: np.ndarray) -> bool:
+    @cached_property
+    def _survey(self) -> np.ndarray:
+        return self.change(self._boxes.reshape(4, -1)).reshape(self._boxes.shape)
+
+    @property
+    def _near(self) -> np.ndarray:
+        return self.centre[:, None] + SCALES[-1] * PATTERN
+
+    def _rounding(self, size: np.ndarray | float) -> np.ndarray:
+        """How far rounding can move a coordinate of this size, such as in a shifted aperture."""
+        return 16 * EPS * (np.abs(self.centre).max() + np.maximum(size, 1e-2))
+
+    @cached_property
+    def is_passive(self) -> bool:
         """Whether every probe that gets through comes out as it went in."""
-        return not (np.abs(self._survey(centre)) > _rounding(centre, SCALES[:, None])).any()
+        return not (np.abs(self._survey) > self._rounding(SCALES[:, None])).any()
 
-    def check_clear(self, centre: np.ndarray) -> None:
-        if np.isnan(self._survey(centre)[:, -1]).any():
+    @cached_property
+    def polynomial(self) -> np.ndarray | None:
+        """The change (4, terms) about the centre, if it has degree 3 or less to rounding."""
+        return _exact_polynomial(self.centre, self._survey)
+
+    def first_order(self, point: np.ndarray) -> np.ndarray:
+        return best_slopes(self.change, point)[0]
+
+    def check_clear(self) -> None:
+        if np.isnan(self.change(self._near)).any():
             name = self.name
-            if self._names:
-                particles = self._probes.at(centre[:, None] + SCALES[-1] * PATTERN)
-                self._track(particles)
-                name = self._names[particles.at_element[np.argmin(particles.state)]]
+            if self.names:
+                self.track(bunch := self.probes.at(self.stage, self._near))
+                name = self.names[bunch.particles.at_element[np.argmin(bunch.particles.state)]]
             raise PhysicsError(
                 f"Probe particles are lost on {name!r} within {SCALES[-1]:g} m of the orbit "
-                f"(x = {centre[0]:.4g} m, y = {centre[2]:.4g} m). Open or remove that aperture, "
-                "or correct the orbit; if it is no aperture, check its strengths for NaN."
+                f"(x = {self.centre[0]:.4g} m, y = {self.centre[2]:.4g} m). Open or remove that "
+                "aperture, or correct the orbit; if it is no aperture, check its strengths for NaN."
             )
 
-    def check_steady(self, centre: np.ndarray) -> None:
+    def check_steady(self) -> None:
         """Refuse a kick that depends on the turn, on chance or on the other particles."""
-        points = centre[:, None] + SCALES[-1] * PATTERN
-        usual, noise = self._survey(centre)[:, -1], _rounding(centre, SCALES[-1])
-        turns = np.geomspace(1, 1e7, points.shape[1]).astype(int) + np.arange(points.shape[1])
-        if not self._compiled and (np.abs(self._change(points) - usual) > noise).any():
+        usual, noise = self._survey[:, -1], self._rounding(SCALES[-1])
+        if not self.compiled and (np.abs(self.change(self._near) - usual) > noise).any():
             raise PhysicsError(
                 f"Element {self.name!r} is collective, random or time-dependent: the same "
                 "particle gets different kicks. Remove it, or replace it with a frozen model."
             )
-        if (np.abs(self._change(points, at_turn=turns) - usual) > noise).any():
-            raise time_dependent(self.name)
+        if (np.abs(self.change(self._near, at_turn=_TURNS) - usual) > noise).any():
+            raise PhysicsError(
+                f"Element {self.name!r} is time-dependent or random: its kick changes from turn "
+                "to turn. Set its strength to zero, or remove it."
+            )
 
-    def doubt(self, centre: np.ndarray) -> str | None:
+    @cached_property
+    def _late(self) -> np.ndarray:
+        return self.probes.send(self.track, self.stage, self._near, zeta=self.stage.zeta + _LATER)
+
+    def _differs(self, change: np.ndarray) -> bool:
+        return bool((np.abs(change - self._survey[:, -1]) > 1e-9 * SCALES[-1]).any())
+
+    @property
+    def reads_zeta(self) -> bool:
+        return self._differs(self._late[:4] - self._near)
+
+    def doubt(self) -> str | None:
         """Why the transverse map alone may not describe this element."""
-        points = centre[:, None] + SCALES[-1] * PATTERN
-        usual, noise = self._survey(centre)[:, -1], 1e-9 * SCALES[-1]
-        late, delta_change = self._probes.send(self._track, points, zeta=np.array(1e-2))
-        if np.nanmax(np.abs(delta_change)) > 1e-13 and (np.abs(late - usual) > noise).any():
+        delta = self._late[5] - dict(self.stage.reference)["delta"]
+        if np.nanmax(np.abs(delta)) > 1e-13 and self.reads_zeta:
             return (
                 f"Element {self.name!r} couples longitudinal motion into the transverse planes, "
                 "so the longitudinal plane cannot be frozen inside it. Switch its RF off."
             )
-        potential = np.array(SCALES[-1])
-        if (np.abs(self._change(points, ax=potential, ay=potential) - usual) > noise).any():
+        if np.nanmax(delta) - np.nanmin(delta) > 1e-4 * SCALES[-1]:
+            return (
+                f"Element {self.name!r} changes a particle's momentum according to where it "
+                "passes, and the map follows only the closed orbit's. Track to judge the effect."
+            )
+        if self._differs(self.change(self._near, ax=SCALES[-1], ay=SCALES[-1])):
             return (
                 f"Element {self.name!r} reads the vector potential that the element before it "
                 "leaves on a particle; probes enter with none. Use it with pkin_const off."
             )
         return None
 
-    def expand(self, series: np.ndarray, terms: Basis) -> LocalMap:
-        """The element's map, good enough to carry `series` (4, terms.size) across it."""
-        centre = series[:, 0].copy()
-        self.check_clear(centre)
-        exact = _exact_polynomial(centre, self._survey(centre))
-        if exact is not None:
-            return exact
-        self.check_steady(centre)
-        axes = tuple(np.flatnonzero(series[:, 1:].any(axis=1)).tolist())
-        # A box shaped like the beam resolves x and px equally well.
-        spread = np.linalg.norm(series[:, terms.block(1)], axis=1)[list(axes)]
-        shape = np.clip(spread / spread.max(), 1e-3, 1)
-        local = basis(len(axes), terms.degree)
-        nodes = min(6 * terms.degree + 1, MOST_NODES[len(axes)])
+    def doubt_of_slip(self, zeta: float) -> str | None:
+        """Whether it matters that path lengths bring the particle here at this other zeta [m]."""
+        usual = self._survey[:, -1]
+        gap = np.abs(self.change(self._near, zeta=zeta) - usual).max()
+        if not gap > 1e-2 * np.abs(usual).max() + 1e-4 * SCALES[-1]:
+            return None
+        return (
+            f"The kick of {self.name!r} depends on zeta and is taken at {self.stage.zeta:.3g} m, "
+            f"but the closed orbit's path length brings a particle there at {zeta:.3g} m, as in "
+            "twiss4d. Switch the element off, or shift its phase to the one you mean."
+        )
 
-        def interpolate(width: float) -> _Interpolant:
-            return _Interpolant(self._change, centre, axes, width * shape, nodes)
+    @cached_property
+    def _axes(self) -> tuple[int, ...]:
+        """The coordinates that its change depends on."""
+        points = np.repeat(self._boxes[:, None, :, :6], 4, axis=1)
+        points[AXES, AXES] = self.centre[:, None, None]
+        gap = (
+            self.change(points.reshape(4, -1)).reshape(points.shape) - self._survey[:, None, :, :6]
+        )
+        matters = (np.abs(gap) > self._rounding(SCALES[:, None])).any(axis=(0, 2, 3))
+        return tuple(np.flatnonzero(matters).tolist())
 
-        best = _best_box(interpolate)
+    def links(
+        self, index: int, moving: tuple[int, ...], reach: np.ndarray, degree: int
+    ) -> tuple[Links, Links | None]:
+        """Its map in the `moving` coordinates; and from other probes, unless it is exact.
+
+        `reach` (4,) is the beam's shape. A box of that shape resolves x and px equally well.
+        """
+        place, centre = np.array([index]), self.centre[None]
+        if self.polynomial is not None:
+            return Links(
+                place, centre, AXES, basis_of(self.polynomial, 4), self.polynomial[None]
+            ), None
+        axes = tuple(axis for axis in moving if axis in self._axes) or moving[:1]
+        shape = np.clip(reach / reach[list(axes)].max(), 1e-3, 1)
+        best, other = interpolants(self.change, self.centre, axes, shape, degree)
         if not best.misfit < 1e-6:
             raise PhysicsError(
                 f"Element {self.name!r} is not smooth at the closed orbit, so it has no Taylor "
                 "map there. Replace it with a smooth model, or remove it."
             )
-        other = interpolate(0.85 * best.widths.max())
-        return LocalMap(centre, axes, local, best.taylor(local), other.taylor(local))
+        terms = basis(len(axes), degree)
+        first, second = (
+            Links(place, centre, axes, terms, box.taylor(terms)[None]) for box in (best, other)
+        )
+        return first, second
 
 
-def _rounding(centre: np.ndarray, size: np.ndarray | float) -> np.ndarray:
-    """How far rounding can move a coordinate of this size, such as in a shifted aperture."""
-    return 16 * EPS * (np.abs(centre).max() + np.maximum(size, 1e-2))
+_TURNS = np.geomspace(1, 1e7, PATTERN.shape[1]).astype(int) + np.arange(PATTERN.shape[1])
 
 
 @cache
-def _pattern_fit(degree: int) -> np.ndarray:
-    return np.linalg.pinv(basis(4, degree).monomials(PATTERN))
+def _pattern_fit(degree: int) -> tuple[np.ndarray, np.ndarray]:
+    monomials = basis(4, degree).monomials(PATTERN)
+    return monomials, np.linalg.pinv(monomials)
 
 
-def _exact_polynomial(centre: np.ndarray, survey: np.ndarray) -> LocalMap | None:
+def _exact_polynomial(centre: np.ndarray, survey: np.ndarray) -> np.ndarray | None:
     """The polynomial of degree up to 3 that reproduces the survey to rounding, if there is one."""
     first = 1 + max(np.flatnonzero(np.isnan(survey).any(axis=(0, 2))), default=-1)
+    if first == len(SCALES):
+        return None
     width, change = SCALES[first], survey[:, first:]
-    points = SCALES[first:, None] / width * PATTERN[:, None]
     noise = 64 * EPS * (np.abs(change).max() + np.abs(centre).max() + width)
     for degree in (1, 2, 3):
-        terms = basis(4, degree)
-        fit = change[:, 0] @ _pattern_fit(degree)
-        if np.abs(terms.evaluate(fit, points) - change).max() <= noise:
+        terms, (monomials, to_fit) = basis(4, degree), _pattern_fit(degree)
+        fit, shrink = change[:, 0] @ to_fit, (SCALES[first:, None] / width) ** terms.degrees
+        if np.abs((fit[:, None] * shrink) @ monomials - change).max() <= noise:
             # What rounding alone produced would pass for coupling, so it is dropped.
             fit[np.abs(fit) < 16 * EPS * (np.abs(change[:, 0]).max(axis=1)[:, None] + width)] = 0
             fit[:, 0] = 0
-            constant = (change[:, -1] - terms.evaluate(fit, points[:, -1])).mean(axis=1)
+            constant = (change[:, -1] - (fit * shrink[-1]) @ monomials).mean(axis=1)
             fit[:, 0] = np.where(np.abs(constant) > noise * SCALES[-1] / width, constant, 0)
-            return LocalMap(centre, (0, 1, 2, 3), terms, fit / width**terms.degrees)
+            return fit / width**terms.degrees
     return None
-
-
-class _Interpolant:
-    """A tensor Chebyshev series of an element's change of coordinates, in a box."""
-
-    def __init__(
-        self,
-        change_of: Callable[[np.ndarray], np.ndarray],
-        centre: np.ndarray,
-        axes: tuple[int, ...],
-        widths: np.ndarray,
-        nodes: int,
-    ) -> None:
-        self.widths, self._nodes = widths, nodes
-        line = chebyshev.chebpts1(nodes)
-        grid = np.array(np.meshgrid(*[line] * len(axes), indexing="ij")).reshape(len(axes), -1)
-        # Points crowding the centre reveal a feature narrower than the grid.
-        inner = PATTERN[: len(axes), :24] * np.geomspace(0.3, 1e-4, 24)
-        points = np.repeat(centre[:, None], grid.shape[1] + inner.shape[1], axis=1)
-        points[list(axes)] += widths[:, None] * np.hstack([grid, inner])
-        change = change_of(points)
-        size = np.abs(points).max(axis=1) + np.abs(change).max(axis=1) + 1e-3 * widths.min()
-
-        values = change[:, : grid.shape[1]].reshape(4, *[nodes] * len(axes))
-        to_series = np.linalg.inv(chebyshev.chebvander(line, nodes - 1))
-        series = _along_each_axis(to_series, values)
-        highest = np.indices(series.shape[1:]).max(axis=0)
-        tail = np.abs(series[:, highest >= nodes - 2]).max(axis=1)
-        fitted = np.tensordot(series, np.ones(inner.shape[1]), axes=0)
-        for coordinate in inner:
-            fitted = np.einsum(
-                "an...p,pn->a...p", fitted, chebyshev.chebvander(coordinate, nodes - 1)
-            )
-        miss = np.abs(fitted - change[:, grid.shape[1] :]).max(axis=1)
-        self.misfit = float(np.nan_to_num(np.max(np.maximum(tail, miss / 30) / size), nan=np.inf))
-        # High derivatives would amplify the terms that hold nothing but noise.
-        floor = np.maximum(3 * tail, EPS * size / 4).reshape(4, *[1] * len(axes))
-        self._series = np.where(np.abs(series) > floor, series, 0)
-
-    def taylor(self, terms: Basis) -> np.ndarray:
-        to_powers = np.zeros((max(terms.degree + 1, self._nodes), self._nodes))
-        for n in range(self._nodes):
-            to_powers[: n + 1, n] = chebyshev.cheb2poly(np.eye(n + 1)[n])
-        powers = _along_each_axis(to_powers[: terms.degree + 1], self._series)
-        return powers[:, *terms.exponents.T] / np.prod(self.widths**terms.exponents, axis=1)
-
-
-def _along_each_axis(matrix: np.ndarray, tensor: np.ndarray) -> np.ndarray:
-    for _ in range(tensor.ndim - 1):
-        tensor = np.tensordot(tensor, matrix, axes=(1, 1))
-    return tensor
-
-
-def _best_box(interpolate: Callable[[float], _Interpolant]) -> _Interpolant:
-    """The widest box that converges to rounding, or else to the element's own noise."""
-    tried, width = [], SCALES[0]
-    while width > 1e-8:
-        tried.append(interpolate(width))
-        misfits = [box.misfit for box in tried]
-        if misfits[-1] < 4 * EPS or min(misfits) < min(1e-10, misfits[-1] / 3):  # noise is rising
-            break
-        width /= 1.5 if tried[-1].misfit < 1e-6 else 3
-    floor = max(min(box.misfit for box in tried), EPS)
-    return next(box for box in tried if box.misfit <= 4 * floor)

@@ -7,10 +7,11 @@ import numpy as np
 import xtrack as xt
 from numpy.typing import ArrayLike
 
+from .._progress import progress
 from ..errors import PhysicsError, check_choice, warn
 from ..expansion.preconditions import check_is_line
 from ..knobs import check_knob
-from ..twiss.analysis import nonlinear_twiss
+from ..twiss.analysis import DEFAULT_ORDER, DOUBTFUL_ERROR, analyse
 from .septum.foil import Septum, at_septum
 from .septum.kobayashi import first_order_area
 
@@ -73,7 +74,7 @@ def steinbach(
     *,
     deltas: ArrayLike = 0.0,
     at: str | None = None,
-    order: int = 6,
+    order: int = DEFAULT_ORDER,
     plane: str = "x",
     gauge: str = "averaged",
     method: str = "auto",
@@ -93,21 +94,25 @@ def steinbach(
         line = line.copy()
 
     tune, area, error, kobayashi = np.full((4, len(deltas), len(settings)), np.nan)
-    for j, value in enumerate(settings):
+    for j, i in progress([*np.ndindex(len(settings), len(deltas))], "Steinbach diagram"):
         if knob is not None:
-            line[knob] = float(value)
-        for i, delta in enumerate(deltas):
-            nt = nonlinear_twiss(line, order, at, plane, delta, gauge, method)
-            tune[i, j] = nt.tune
-            if nt.separatrix is not None:
-                area[i, j], error[i, j] = nt.separatrix.area, nt.separatrix.error
-                kobayashi[i, j] = first_order_area(nt) if nt.separatrix.period == 3 else np.nan
+            line[knob] = float(settings[j])
+        nt = analyse(line, order, at, plane, deltas[i], gauge, method)
+        tune[i, j] = nt.tune
+        if nt.separatrix is not None:
+            area[i, j], error[i, j] = nt.separatrix.area, nt.separatrix.error
+            kobayashi[i, j] = first_order_area(nt) if nt.separatrix.period == 3 else np.nan
     if np.ptp(settings) > 0 and not (
         np.ptp(tune, axis=1).any() or (np.ptp(area, axis=1) > 0).any()
     ):
         raise PhysicsError(
             f"The knob {knob!r} moves neither the tune nor the stable area. "
             "Choose one that drives quadrupoles or the resonance's sextupoles."
+        )
+    if (rough := error > DOUBTFUL_ERROR).any():
+        warn(
+            f"The stable area is known to worse than {DOUBTFUL_ERROR:.0%} at {rough.sum()} of the "
+            f"{rough.size} points; see `error`. Try another order, or stay nearer the resonance."
         )
     if np.isnan(area).any():
         warn(
@@ -228,7 +233,7 @@ def hardt(
     deltas: ArrayLike,
     at: str | None = None,
     thickness: float = 0.0,
-    order: int = 6,
+    order: int = DEFAULT_ORDER,
     plane: str = "x",
     gauge: str = "averaged",
     method: str = "auto",
@@ -238,7 +243,8 @@ def hardt(
     if not np.ptp(deltas) > 0:
         raise ValueError("deltas must hold at least two different momentum offsets.")
     shared: dict[str, Any] = dict(at=at, order=order, plane=plane, gauge=gauge, method=method)
-    septa = (at_septum(line, position, thickness=thickness, delta0=d, **shared) for d in deltas)
+    momenta = progress(deltas, "Hardt's condition")
+    septa = (at_septum(line, position, thickness=thickness, delta0=d, **shared) for d in momenta)
     return Hardt(septa=tuple(septa))
 
 

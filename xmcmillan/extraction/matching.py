@@ -11,7 +11,7 @@ import xtrack as xt
 
 from ..errors import PhysicsError, PhysicsWarning, suggestion, warn
 from ..expansion.preconditions import check_is_line
-from ..twiss.analysis import nonlinear_twiss
+from ..twiss.analysis import DEFAULT_ORDER, analyse
 from ..twiss.result import NonlinearTwiss
 from .septum.foil import check_septum, orientation, separatrix_of, septum_of
 
@@ -98,7 +98,7 @@ class ActionNonlinearTwiss(xt.Action):
         position: float | None = None,
         thickness: float = 0.0,
         delta0: float = 0.0,
-        order: int = 6,
+        order: int = DEFAULT_ORDER,
         plane: str = "x",
         gauge: str | None = None,
         method: str = "auto",
@@ -144,11 +144,11 @@ class ActionNonlinearTwiss(xt.Action):
 
     def _twiss(self) -> NonlinearTwiss:
         settings = self.order, self.at, self.plane, self.delta0
-        nt = nonlinear_twiss(self.line, *settings, self._gauge or "averaged", self.method)
+        nt = analyse(self.line, *settings, self._gauge or "averaged", self.method)
         if self._gauge is None:
             self._gauge = "averaged"
             with suppress(PhysicsError):  # no resonance is near
-                resonant = nonlinear_twiss(nt.map, *settings, "resonant")
+                resonant = analyse(nt.map, *settings, "resonant")
                 if resonant.separatrix is not None:
                     self._gauge, nt = "resonant", resonant
         return nt

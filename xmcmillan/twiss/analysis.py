@@ -1,33 +1,44 @@
 """From a line or a map to its nonlinear Twiss."""
 
+import warnings
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xtrack as xt
 
+from .._progress import timed
 from ..algebra.doubts import warn_of_doubts
 from ..algebra.linear import courant_snyder
 from ..algebra.normalised import Frame, NormalisedMap
 from ..algebra.taylor import TaylorMap, normalised_map, with_normalised
-from ..errors import PhysicsError, check_choice, check_order
+from ..errors import PhysicsError, PhysicsWarning, check_choice, check_order, warn
 from ..expansion.one_turn import Transport, expand_line
 from .both_planes import analyse_both_planes
 from .invariant import GAUGES, Invariant, solve_invariants
 from .level_curves import LevelCurves
 from .normal_form import tune_shift_series
-from .resonances import check_off_resonance, nearest_resonance, resonance_order
+from .resonances import OrderTooHigh, check_off_resonance, nearest_resonance, resonance_order
 from .resonant import CLOSEST, off_resonance, resonant_invariant
 from .result import NonlinearTwiss
-from .separatrix import Separatrix, find_separatrix
+from .separatrix import Separatrix, checked, find_separatrix
 
 MAX_ORDER, MAX_ORDER_4D = 20, 6
+DOUBTFUL_ERROR = 0.1  # of a separatrix
 RESONANT_WITHIN = 1e-3  # of a resonance, in tune; the two gauges agree closely there
+
+
+class DefaultOrder(int):
+    """An order that the caller did not choose, also when another function passes it on."""
+
+
+DEFAULT_ORDER = DefaultOrder(6)
 
 
 def nonlinear_twiss(
     line: xt.Line | TaylorMap,
-    order: int = 6,
+    order: int = DEFAULT_ORDER,
     at: str | None = None,
     plane: str = "x",
     delta0: float = 0.0,
@@ -43,7 +54,8 @@ def nonlinear_twiss(
         the best gauge and error estimates.
     order
         From 0 to 20; to 6 for both planes. K(order) has degree order + 2, and K(0) is the
-        Courant-Snyder form.
+        Courant-Snyder form. If you give none and K(6) reaches a resonance that the tunes are on,
+        the highest order that works is taken, with a warning.
     plane
         "x" or "y" give a `NonlinearTwiss` of that eigenmode moving alone. "xy" gives a
         `NonlinearTwiss4D`, with two invariants.
@@ -59,7 +71,38 @@ def nonlinear_twiss(
     ------
     PhysicsError
         As `one_turn_map`, and on a resonance of order up to order + 2 that the gauge cannot take.
+        The message names the order that would work.
+
+    Warns
+    -----
+    PhysicsWarning
+        As `one_turn_map`, and if the separatrix's error is above 10 %.
     """
+    nt = analyse(line, order, at, plane, delta0, gauge, method)
+    found = getattr(nt, "separatrix", None)
+    if found is None or found.error <= DOUBTFUL_ERROR:
+        return nt
+    size = f"{found.error:.0%}" if found.error < 1 else "over 100%"
+    doubt = (
+        f"The separatrix of K({nt.order}) has an estimated error of {size}. Try another order, or "
+        "a tune nearer the resonance. If the error stays, the ring differs out there from its "
+        "series about the closed orbit: track it."
+    )
+    warn(doubt)
+    return replace(nt, warnings=(*nt.warnings, doubt))
+
+
+@timed()
+def analyse(
+    line: xt.Line | TaylorMap,
+    order: int = DEFAULT_ORDER,
+    at: str | None = None,
+    plane: str = "x",
+    delta0: float = 0.0,
+    gauge: str = "averaged",
+    method: str = "auto",
+) -> Any:
+    """`nonlinear_twiss`, for callers that judge the separatrix's error themselves."""
     both = (line.plane if isinstance(line, TaylorMap) else plane) == "xy"
     check_order(order, 0, MAX_ORDER_4D if both else MAX_ORDER)
     check_choice("gauge", gauge, GAUGES[:2] if both else GAUGES)
@@ -72,23 +115,64 @@ def nonlinear_twiss(
         longer = order + 3 if both else max(order + 3, 7)
         one_turn, transport = expand_line(line, longer, at, plane, delta0, method, order + 1)
     doubts = warn_of_doubts(one_turn, max(order + 1, 3))
-    if both:
-        return analyse_both_planes(one_turn, int(order), gauge, doubts)
 
+    def at_order(order: int) -> Any:
+        if both:
+            return analyse_both_planes(one_turn, order, gauge, doubts)
+        return _analyse_plane(one_turn, order, gauge, doubts, transport)
+
+    return _highest_that_works(at_order, order)
+
+
+def _highest_that_works(at_order: Callable[[int], Any], order: int) -> Any:
+    """The result at this order. A default order gives way to a resonance; a chosen one does not."""
+    try:
+        return at_order(int(order))
+    except OrderTooHigh as error:
+        cause, cure = error.cause, error.cure
+    for lower in reversed(range(order)):
+        try:
+            with warnings.catch_warnings():
+                if not isinstance(order, DefaultOrder):
+                    warnings.simplefilter("ignore", PhysicsWarning)  # of a result nobody will get
+                nt = at_order(lower)
+        except PhysicsError:
+            continue
+        if not isinstance(order, DefaultOrder):
+            raise PhysicsError(f"{cause}. {cure}, or ask for order {lower} or lower.")
+        doubt = f"{cause}, so this is K({lower}). {cure}, or pass order={lower}."
+        warn(doubt)
+        return replace(nt, warnings=(*nt.warnings, doubt))
+    raise PhysicsError(f"{cause}. {cure}.")
+
+
+def _analyse_plane(
+    one_turn: TaylorMap,
+    order: int,
+    gauge: str,
+    doubts: tuple[str, ...],
+    transport: Transport | None,
+) -> NonlinearTwiss:
+    if one_turn.order <= order:  # the mode's surface ended there
+        raise OrderTooHigh(
+            f"The tunes are on a coupling resonance of order {one_turn.order + 2} or lower, where "
+            f"one mode cannot move alone to the accuracy of K({order})",
+            "Move a tune",
+        )
     turn, optics = normalised_map(one_turn), courant_snyder(one_turn.matrix)
     tune = turn.integer_tunes[0] + optics.tune
     if turn.density is None:  # an eigenmode's frame is normalised already, to its whole area
         turn = turn.in_frame(Frame(one_turn.closed_orbit, optics.frame))
     period = nearest_resonance(tune, order)
     if period is not None and gauge != "mcmillan":
-        turn = replace(turn, series=off_resonance(turn.series, int(order), optics.tune, period))
+        turn = replace(turn, series=off_resonance(turn.series, order, optics.tune, period))
     one_turn = with_normalised(one_turn, turn)
 
-    gauge, curves, separatrix = _best_invariant(one_turn, tune, int(order), gauge)
+    gauge, curves, separatrix = _best_invariant(one_turn, tune, order, gauge)
     return NonlinearTwiss(
         tune_coefficients=_tune_coefficients(turn, tune, order),
         invariant=Invariant(turn.frame, curves.k),
-        separatrix=separatrix,
+        separatrix=separatrix and checked(separatrix, one_turn, tune),
         gauge=gauge,
         map=one_turn,
         warnings=doubts,
@@ -103,7 +187,7 @@ def _best_invariant(
     """K in the gauge asked for; for "averaged", the resonant one where that is better."""
     turn = normalised_map(one_turn)
 
-    def analyse(gauge: str, k: np.ndarray) -> tuple[str, LevelCurves, Separatrix | None]:
+    def with_curves(gauge: str, k: np.ndarray) -> tuple[str, LevelCurves, Separatrix | None]:
         curves = LevelCurves(k, turn)
         return gauge, curves, find_separatrix(curves, one_turn, tune)
 
@@ -117,11 +201,11 @@ def _best_invariant(
     ordinary = None
     if gauge == "mcmillan" or (gauge == "averaged" and not close):
         check_off_resonance(tune, order)
-        ordinary = analyse(gauge, solve_invariants(turn.series, order, gauge)[0])
+        ordinary = with_curves(gauge, solve_invariants(turn.series, order, gauge)[0])
         if gauge == "mcmillan" or ordinary[2] is not None or period is None or order < 2:
             return ordinary
     assert period is not None
-    resonant = analyse("resonant", resonant_invariant(turn.series, order, period, turn.density))
+    resonant = with_curves("resonant", resonant_invariant(turn.series, order, period, turn.density))
     return resonant if ordinary is None or resonant[2] is not None else ordinary
 
 

@@ -11,11 +11,11 @@ from ..algebra.linear import RESONANCE_WIDTH, normal_modes, rephased, rotation_t
 from ..algebra.normalised import Frame, NormalisedMap
 from ..algebra.polynomial import basis
 from ..algebra.taylor import TaylorMap, normalised_map, with_normalised
-from ..errors import PhysicsError, warn
+from ..errors import warn
 from ..expansion.one_turn import expand_line
 from .invariant import Invariant, solve_invariants
 from .normal_form import action_series, tune_shift_series
-from .resonances import OnResonance, coupled_name, divide, from_complex, harmonics
+from .resonances import OnResonance, OrderTooHigh, coupled_name, divide, from_complex, harmonics
 from .result_4d import NonlinearTwiss4D
 
 NEAR = 2e-3  # in tune, of the linear coupling resonances
@@ -59,9 +59,9 @@ def analyse_both_planes(
     with _naming_resonances(tunes, f"K({order})"):
         k = solve_invariants(turn.series, order, gauge)
         actions = action_series(turn.series, k)
-    doubts += _warn_of_coupling(turn, tunes)
     series = _tune_shifts(turn, tunes, max(order // 2, 1))
     series[:, 0] = tunes
+    doubts += _warn_of_coupling(turn, tunes)
     return NonlinearTwiss4D(
         invariant=Invariant(turn.frame, k),
         gauge=gauge,
@@ -111,10 +111,11 @@ def _naming_resonances(tunes: np.ndarray, what: str) -> Iterator[None]:
     try:
         yield
     except OnResonance as found:
-        raise PhysicsError(
+        raise OrderTooHigh(
             f"The tunes {tunes[0]:.6f}, {tunes[1]:.6f} are on the resonance "
             f"{coupled_name(found.winding, tunes)}{_kind(found.winding)}, where {what} is "
-            f"singular. Move a tune by more than {RESONANCE_WIDTH:g}."
+            "singular",
+            f"Move a tune by more than {RESONANCE_WIDTH:g}",
         ) from None
 
 

@@ -5,10 +5,12 @@ import warnings
 import numpy as np
 import xtrack as xt
 
+from .._progress import progress, timed
 from ..errors import PhysicsWarning, warn
 from .both_planes import KEYS, tunes_and_detuning
 
 
+@timed()
 def chromatic_detuning(
     line: xt.Line, delta0: float = 0.0, step: float = 1e-4, method: str = "auto"
 ) -> dict[str, float]:
@@ -29,7 +31,8 @@ def chromatic_detuning(
     centre = tunes_and_detuning(line, delta0, method)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", PhysicsWarning)  # they would repeat the centre's
-        sides = [tunes_and_detuning(line, delta0 + k * step, method) for k in (-2, -1, 1, 2)]
+        steps = progress((-2, -1, 1, 2), "Momenta")
+        sides = [tunes_and_detuning(line, delta0 + k * step, method) for k in steps]
     change = np.array(sides) - centre
     change[:, :2] = (change[:, :2] + 0.5) % 1 - 0.5
     first = np.array([1, -8, 8, -1]) @ change / (12 * step)

@@ -10,6 +10,7 @@ import numpy as np
 from .. import _storage
 from ..algebra.normalised import NormalisedMap
 from ..algebra.taylor import TaylorMap, method_text, normalised_map, place_text
+from ..errors import listing
 from .invariant import Invariant
 
 DOUBTFUL_DRIFT, MEANINGLESS_DRIFT = 0.05, 0.5  # relative changes of K along an orbit
@@ -43,6 +44,11 @@ class MapResult(ABC):
         return self.map.delta0
 
     @property
+    def switched_off(self) -> tuple[str, ...]:
+        """The exciters and AC dipoles that were left out."""
+        return self.map.switched_off
+
+    @property
     def closed_orbit(self) -> np.ndarray:
         """(x [m], px), (y, py) or all four, according to the plane."""
         return self.map.closed_orbit
@@ -64,6 +70,10 @@ class MapResult(ABC):
 
     def _summary(self, rows: list[tuple[str, str]]) -> str:
         rows = [*rows, ("map", f"order {self.map.order}, {method_text(self.map)}")]
+        if self.switched_off:
+            rows += [
+                ("switched off", f"{listing(self.switched_off, 5)}: time-dependent, like the RF")
+            ]
         rows += [("warning", doubt) for doubt in self.warnings]
         head = f"Nonlinear Twiss K({self.order}), {self.gauge} gauge, {place_text(self.map)}"
         lines = (fill(f"  {name:14}{text}", 100, subsequent_indent=" " * 16) for name, text in rows)

@@ -36,12 +36,11 @@ def check_off_resonance(tune: float, order: int) -> None:
     """K(order) has degree order + 2, and divides by the distance to each resonance up to that."""
     k = resonance_order(tune, order + 2)
     if k is not None:
-        lower = f", or ask for order {k - 3} or lower" if k > 3 else ""
-        if k in LOW_ORDERS:
-            lower += ", or use gauge='resonant'"
-        raise PhysicsError(
+        gauge = ", or use gauge='resonant'" if k in LOW_ORDERS else ""
+        raise OrderTooHigh(
             f"The tune {tune:.7f} is on the resonance {resonance_name(tune, k)}, where K({order}) "
-            f"is singular. Move the tune by more than {RESONANCE_WIDTH:g}{lower}."
+            "is singular",
+            f"Move the tune by more than {RESONANCE_WIDTH:g}{gauge}",
         )
 
 
@@ -72,6 +71,17 @@ def coupled_name(winding: np.ndarray, tunes: np.ndarray) -> str:
     return (
         " ".join(" ".join(terms).lstrip("+").split()) + f" = {round(m * tunes[0] + n * tunes[1])}"
     )
+
+
+class OrderTooHigh(PhysicsError):
+    """K meets a resonance that a lower order may not reach."""
+
+    def __init__(self, cause: str, cure: str) -> None:
+        super().__init__(cause, cure)
+        self.cause, self.cure = cause, cure
+
+    def __str__(self) -> str:
+        return f"{self.cause}. {self.cure}."
 
 
 class OnResonance(PhysicsError):

@@ -11,6 +11,7 @@ from .. import _storage
 from ..algebra.taylor import TaylorMap, normalised_map
 from ..errors import warn
 from ..expansion.one_turn import Transport
+from .checks import check_tunes, phases_to_check, sample
 from .invariant import Invariant
 from .islands import Islands
 from .level_curves import LevelCurves, direction, full_circle
@@ -19,7 +20,7 @@ from .separatrix import Separatrix
 from .summary import summary_rows
 from .table import invariant_table
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -39,7 +40,7 @@ class NonlinearTwiss(MapResult):
     map
         The `TaylorMap` behind the result. It tells what was probed, and with what error.
     warnings
-        What was doubtful about the map.
+        What was doubtful about the map or the separatrix.
     """
 
     tune_coefficients: np.ndarray
@@ -75,7 +76,7 @@ class NonlinearTwiss(MapResult):
         """The tune on the level curve of K through each point.
 
         NaN outside the closed curves, and where K is not conserved at all. Warns where K is
-        conserved only to worse than 5 %.
+        conserved only to worse than 5 %, and where real particles do not follow the map.
         """
         return self._action_and_tune(x, px)[1][()]
 
@@ -99,6 +100,10 @@ class NonlinearTwiss(MapResult):
                 f"{np.sum(~(drift[which] < DOUBTFUL_DRIFT))} of these points, so their tune and "
                 "action are rough, or NaN. Raise the order, or track at these amplitudes."
             )
+        theta, few = phases_to_check(self.map), sample(np.where(drift < DOUBTFUL_DRIFT, levels, 0))
+        if len(theta):
+            orbits = self._curves.rays(theta).radius(levels[few]) * direction(theta)[:, None]
+            check_tunes(self.map, orbits, values[1, few] - self.tune)
         result[:, moving] = values[:, which]
         return result
 
@@ -180,7 +185,8 @@ class NonlinearTwiss(MapResult):
             doc["transport"],
         )
         if separatrix is not None:
-            parts = _arrays(separatrix)
+            cut_by = tuple(separatrix.pop("cut_by") if doc["version"] > 1 else ())
+            parts: dict[str, Any] = _arrays(separatrix) | {"cut_by": cut_by}
             parts["islands"] = parts["islands"] and Islands(**_arrays(parts["islands"]))
             separatrix = Separatrix(**parts, _curves=curves, _frame=turn.frame)
         if transport is not None:

@@ -10,6 +10,7 @@ from .. import _storage
 from ..algebra.polynomial import basis_of
 from ..algebra.taylor import TaylorMap, normalised_map
 from ..errors import warn
+from .checks import check_tunes, phases_to_check, sample
 from .invariant import Invariant
 from .map_result import DOUBTFUL_DRIFT, MEANINGLESS_DRIFT, MapResult
 
@@ -56,16 +57,26 @@ class NonlinearTwiss4D(MapResult):
         return np.array([w[p + i, p : p + 2] @ w[p + j, p : p + 2] for p in (0, 2)])
 
     def tune_of(self, jx: ArrayLike, jy: ArrayLike) -> np.ndarray:
-        """(Qx, Qy) at the actions Jx, Jy [m], shape (2, ...). Warns where the series diverges."""
+        """(Qx, Qy) at the actions Jx, Jy [m], shape (2, ...).
+
+        Warns where the series diverges, or real particles do not follow the map.
+        """
         actions = np.array(np.broadcast_arrays(jx, jy), float)
         if (actions < 0).any():
             raise ValueError("Actions cannot be negative.")
-        if self._diverges(actions).any():
+        if (rough := self._diverges(actions)).any():
             warn(
                 "The last term of the tune's series is over 30 % of the first at some of these "
                 "actions, so the tunes there are rough. Track at those amplitudes."
             )
-        return basis_of(self._tunes, 2).evaluate(self._tunes, actions)
+        tunes = basis_of(self._tunes, 2).evaluate(self._tunes, actions)
+        few = sample(np.where(rough, 0, actions.sum(axis=0)).ravel())
+        phases = np.outer([1, 12], phases_to_check(self.map))  # spread over the torus
+        radii = np.sqrt(2 * actions.reshape(2, -1)[:, few]).repeat(2, axis=0)
+        torus = np.stack([np.cos(phases), np.sin(phases)], axis=1).reshape(4, 1, phases.shape[1])
+        shifts = np.abs(tunes.reshape(2, -1)[:, few] - self.tune[:, None]).max(axis=0)
+        check_tunes(self.map, radii[..., None] * torus, shifts)
+        return tunes
 
     def _diverges(self, actions: np.ndarray) -> np.ndarray:
         terms = basis_of(self._tunes, 2)

@@ -1,6 +1,6 @@
 """The separatrix of K, reported only where the map itself has the periodic orbit."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -8,6 +8,7 @@ from scipy.special import roots_legendre
 
 from ..algebra.normalised import Frame, NormalisedMap
 from ..algebra.taylor import TaylorMap, normalised_map
+from .checks import miss_of, phases_to_check
 from .cycles import LARGEST_ERROR, confirm_cycle
 from .islands import Islands, find_islands
 from .level_curves import LevelCurves, angle, direction
@@ -32,7 +33,10 @@ class Separatrix:
     level
         K on the curve [m rad].
     error
-        Estimated relative error of the saddles (against their radius) and of the area.
+        Estimated relative error of the saddles (against their radius) and of the area. From a
+        line, it includes how far real particles on the curve miss the map in one turn.
+    cut_by
+        Names of the physical apertures that stop particles on the curve. They do not change it.
     islands
         The `Islands` between the saddles, or None. Without them, motion beyond escapes as far as
         K can tell.
@@ -47,6 +51,7 @@ class Separatrix:
     level: float
     error: float
     islands: Islands | None
+    cut_by: tuple[str, ...] = ()
     _curves: LevelCurves
     _frame: Frame
 
@@ -99,6 +104,20 @@ def find_separatrix(curves: LevelCurves, one_turn: TaylorMap, tune: float) -> Se
         _curves=curves,
         _frame=frame,
     )
+
+
+def checked(found: Separatrix, one_turn: TaylorMap, tune: float) -> Separatrix:
+    """The same, with what real particles on the curve add to its error, and what stops them."""
+    if not len(theta := phases_to_check(one_turn)):
+        return found
+    curves, saddles = found._curves, found._frame.normalised(*found.saddles.T)
+    on_curve = curves.rays(theta).radius(found.level) * direction(theta)
+    miss = miss_of(one_turn, np.c_[saddles, on_curve])
+    # The curve is a balance against the slow phase drift that the distance to the resonance makes.
+    drift = 2 * np.pi * abs(tune - round(found.period * tune) / found.period)
+    extra = min(2 * float(np.sqrt(np.mean(miss.relative**2))) / max(drift, 1e-15), 10.0)
+    islands = found.islands and replace(found.islands, error=found.islands.error + extra)
+    return replace(found, error=found.error + extra, islands=islands, cut_by=miss.stopped_by)
 
 
 def _is_low_order(saddles: int, tune: float) -> bool:

@@ -3,6 +3,8 @@
 from math import isnan
 from typing import TYPE_CHECKING, Any
 
+from ..errors import listing
+
 if TYPE_CHECKING:
     from .result import NonlinearTwiss
 
@@ -30,6 +32,8 @@ def _separatrix_rows(nt: "NonlinearTwiss") -> list[tuple[str, str]]:
         ("  aperture", f"{1e3 * found.aperture:.4g} mm"),
         ("  saddles", _points(found.saddles)),
     ]
+    if found.cut_by:
+        rows += [("  cut by", f"{listing(found.cut_by, 5)}: a physical aperture lies inside it")]
     if (islands := found.islands) is not None:
         each = f"{islands.areas.mean():.4g} m rad each, estimated error {islands.error:.0e}"
         rows += [

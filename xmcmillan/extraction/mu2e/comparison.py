@@ -9,7 +9,7 @@ import xtrack as xt
 
 from ...errors import PhysicsWarning
 from ...expansion.one_turn import one_turn_map
-from ...twiss.analysis import nonlinear_twiss
+from ...twiss.analysis import analyse
 from ...twiss.result import NonlinearTwiss
 from ..septum.foil import separatrix_of
 from ..septum.turns import Turns, normalised, physical, repeated
@@ -34,10 +34,10 @@ def study(out: Path) -> str:
     lattices = import_module("...lattices", __package__)  # beside the package, in a checkout
     ring, fit = lattices.delivery_ring(), lattices.mu2e_fit()
     one_turn = one_turn_map(ring, order=11, at="ess1")
-    results = {key: nonlinear_twiss(one_turn, key[0], gauge=key[1]) for key in INVARIANTS}
+    results = {key: analyse(one_turn, key[0], gauge=key[1]) for key in INVARIANTS}
     best = results[PANELS[-1]]
     tracked = track_reference(ring, best)
-    fitted = nonlinear_twiss(fit, order=2, gauge="mcmillan")
+    fitted = analyse(fit, order=2, gauge="mcmillan")
 
     sections = (
         _introduction(best),

@@ -8,7 +8,7 @@ import xtrack as xt
 
 from ...errors import PhysicsError, warn
 from ...expansion.preconditions import check_is_line
-from ...twiss.analysis import nonlinear_twiss
+from ...twiss.analysis import DEFAULT_ORDER, analyse
 from ...twiss.result import NonlinearTwiss
 from ...twiss.separatrix import Separatrix
 from .branches import Branches, Start, follow, start_on_resonance, true_saddle
@@ -110,7 +110,7 @@ def at_septum(
     at: str | None = None,
     thickness: float = 0.0,
     delta0: float = 0.0,
-    order: int = 6,
+    order: int = DEFAULT_ORDER,
     plane: str = "x",
     gauge: str = "averaged",
     method: str = "auto",
@@ -143,7 +143,7 @@ def at_septum(
         If more than one branch feeds the septum, or the error is above 1 %.
     """
     check_septum(line, position, thickness)
-    nt = nonlinear_twiss(line, order, at=at, plane=plane, delta0=delta0, gauge=gauge, method=method)
+    nt = analyse(line, order, at=at, plane=plane, delta0=delta0, gauge=gauge, method=method)
     septum = septum_of(line, nt, position, thickness)
     for doubt in septum.warnings[len(nt.warnings) :]:
         warn(doubt)

@@ -10,8 +10,9 @@ from numpy.typing import ArrayLike
 from scipy.interpolate import CubicSpline, PchipInterpolator
 from scipy.stats import norm, qmc
 
+from ..._progress import progress
 from ...errors import PhysicsError, warn
-from ...twiss.analysis import nonlinear_twiss
+from ...twiss.analysis import DEFAULT_ORDER, analyse
 from ...twiss.result import NonlinearTwiss
 from .beam import (
     area_power,
@@ -119,7 +120,7 @@ def design_ramp(
     particles: xt.Particles | None = None,
     shape: Shape = None,
     lead_in: int | None = None,
-    order: int = 6,
+    order: int = DEFAULT_ORDER,
 ) -> Ramp:
     """The ramp of a tune knob that spills the beam at a steady rate, or in a given shape.
 
@@ -207,7 +208,7 @@ def _cumulative(shape: Shape, turns: int) -> np.ndarray:
 
 
 def _analyse(ring: xt.Line, order: int, delta0: float) -> NonlinearTwiss:
-    nt = nonlinear_twiss(ring, order=order, delta0=delta0)
+    nt = analyse(ring, order=order, delta0=delta0)
     if nt.separatrix is None:
         raise PhysicsError(
             f"K({order}) finds no separatrix at Qx = {nt.tune:.4f}, so there is no stable area to "
@@ -223,9 +224,9 @@ def _scan(
     """The knob and the stable area as functions of the gap, and the error of the areas."""
     values = on_resonance + (ring[knob] - on_resonance) * np.array([0.1, 0.4, 0.7, 1])
     results = []
-    for value in values[:-1]:
+    for value in progress(values[:-1], "Stable areas"):
         ring[knob] = value
-        results.append(nonlinear_twiss(ring, order=start.order, delta0=start.delta0))
+        results.append(analyse(ring, order=start.order, delta0=start.delta0))
     results.append(start)
     resonance, power = resonant_tune(start), area_power(start)
     gaps = (np.array([nt.tune for nt in results]) - resonance) / (start.tune - resonance)

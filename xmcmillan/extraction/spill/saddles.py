@@ -7,7 +7,7 @@ import xtrack as xt
 
 from ..._xsuite.lines import own_context, reference_of
 from ...algebra.orbits import by_differences, periodic_orbit
-from ...twiss.analysis import nonlinear_twiss
+from ...twiss.analysis import analyse
 
 
 def for_probing(ring: xt.Line) -> xt.Line:
@@ -60,7 +60,7 @@ def find_saddles(
 ) -> Saddles | None:
     """None where the ring, as it is set now, has no separatrix."""
     for order in (4, 8):
-        nt = nonlinear_twiss(ring, order=order, at=at, delta0=delta)
+        nt = analyse(ring, order=order, at=at, delta0=delta)
         if nt.separatrix is None:
             continue
         guess, period = np.pad(nt.separatrix.saddles, [(0, 0), (0, 2)]), nt.separatrix.period

@@ -7,7 +7,7 @@ import xtrack as xt
 from scipy.constants import c as SPEED_OF_LIGHT
 
 from ...errors import PhysicsError, warn
-from ...twiss.analysis import nonlinear_twiss
+from ...twiss.analysis import analyse
 from ...twiss.result import NonlinearTwiss
 from .beam import (
     check_beam,
@@ -85,7 +85,7 @@ def simulate_spill(
     row = row_of(ring, at)
     ring[ramp.knob] = float(ramp.values[0])
     delta0 = mean_delta(particles)
-    start = nonlinear_twiss(ring, at=at, delta0=delta0)
+    start = analyse(ring, at=at, delta0=delta0)
     _check_septum(start, position)
     if particles is not None:
         seed = None
@@ -96,7 +96,7 @@ def simulate_spill(
         return np.random.default_rng(seed).standard_normal((num_particles, 5)).T
 
     beam = make_beam(ring, particles, nemitt_x, nemitt_y, sigma_delta, normals)
-    _check_start(ring, start if row == 0 else nonlinear_twiss(ring, delta0=delta0), beam)
+    _check_start(ring, start if row == 0 else analyse(ring, delta0=delta0), beam)
     late = _far_setting(ring, ramp, start)
     period = ring.get_length() / (float(ring.particle_ref.beta0[0]) * SPEED_OF_LIGHT)
     if reduced and "reduction" not in ring.metadata:

@@ -1,0 +1,218 @@
+"""A ring as a chain of local maps about its closed orbit. Everything after that is algebra."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property, partial
+
+import numpy as np
+import xtrack as xt
+
+from ..algebra.links import AXES, Links, carry, joined
+from ..algebra.normalised import Frame
+from ..algebra.orbits import periodic_orbit, running_product
+from ..algebra.polynomial import Basis, basis
+from ..errors import PhysicsError, listing
+from .closed_orbit import NOISE, TOLERANCE, beam_frame, check_stable, no_closed_orbit
+from .inventory import Inventory
+from .lattice import Lattice, Round
+from .magnets import Magnets, Need
+from .probing import Probes
+from .survey import Survey
+from .truncation import ROUNDING
+
+_SAME_PLACE = 1e-10  # [m, rad]: an orbit that moves less leaves a survey valid
+
+
+class Chain(Lattice):
+    def __init__(self, line: xt.Line, delta0: float, at: str | None, exact: bool) -> None:
+        """With `exact`, no map is shared or cut, and series cross the elements themselves."""
+        super().__init__(line, delta0, at)
+        self._exact, self._parts = exact, Inventory(self.elements, self.parents, align=not exact)
+        self._orbit = np.zeros((self._parts.entrance[-1], 4))
+        self._tables: list[Links] | None = None  # of the magnets; None to cross them instead
+        self._probed: list[tuple[Links, Links | None]] = []
+        self._find_orbit()
+
+    def _find_orbit(self) -> None:
+        probes, references, acting = Probes(), None, True
+        for _ in range(6):  # what a probed element is like can depend on where the orbit meets it
+            surveyed, self._survey = self._orbit, Survey(self, self._parts, probes, self._orbit)
+            if self._survey.references != references:
+                references = self._survey.references
+                kind_at, kinds, self._frames = self._parts.kinds(references)
+                self._magnets = Magnets(kind_at, kinds, share=not self._exact)
+            elif not (acting or self._survey.active):
+                break
+            self._close()
+            acting = bool(self._survey.active)
+            if not self._parts.tracks or np.abs(self._orbit - surveyed).max() < _SAME_PLACE:
+                break
+        self._survey.check_clear()
+        self._survey.check_steady()
+        check_stable(self._matrices[-1], self.probed)
+        if self.probed and self._exact:
+            raise PhysicsError(
+                f"Power series cannot cross {listing(self.probed)}. "
+                "Use method='auto' to probe them."
+            )
+
+    def _close(self) -> None:
+        """The closed orbit, on maps that grow until they hold it to rounding."""
+        guess, whole = self._orbit, [*self._frames, *self._survey.polynomials()]
+        while True:
+            self._shared = self._magnets.shared()
+            linearise = partial(self._linearise, joined([*self._shared, *whole]))
+            found = periodic_orbit(linearise, self._orbit, TOLERANCE, NOISE)
+            if found is not None and np.abs(found.points).max() < 1e2:
+                self._orbit = found.points
+                self._set_jacobians(linearise(found.points)[1])
+                if not self._magnets.lengthen(self._shared, Need(self._orbit, self._envelope, 1)):
+                    return
+            elif self._magnets.stop_sharing():
+                self._orbit = guess
+            else:
+                self._check_finite(np.arange(len(guess)), linearise(guess)[0])
+                self._survey.check_steady()
+                raise no_closed_orbit()
+
+    def _linearise(self, fixed: list[Links], points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        images, matrices = points.copy(), np.tile(np.eye(4), (len(points), 1, 1))
+        for links in fixed + self._magnets.unshared(points) + self._survey.tangents(points):
+            first = links.first_order(points)
+            images[links.index] += first[..., 0]
+            matrices[links.index[:, None], :, links.axes] += first[..., 1:].mT
+        return images, matrices
+
+    def _set_jacobians(self, jacobians: np.ndarray) -> None:
+        self._jacobians, self._matrices = jacobians, running_product(jacobians)
+        self._envelope = np.linalg.norm(self._matrices @ beam_frame(self._matrices[-1]), axis=2)
+
+    def _check_finite(self, links: np.ndarray, values: np.ndarray) -> None:
+        broken = links[~np.isfinite(values.reshape(len(links), -1)).all(axis=1)]
+        if len(broken):
+            culprit = self._parts.element_of(broken[0])
+            self._survey.check_clear(only=culprit)
+            raise PhysicsError(
+                f"Tracking breaks down in element {self.names[culprit]!r}. Check it for NaN or "
+                "infinite strengths; if it has none, kicks upstream leave the ring no closed orbit."
+            )
+
+    def expand(self, order: int, plane: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+        if not self._exact:
+            at_rest = not np.delete(self._orbit, plane, axis=1).any()
+            if not (at_rest and self._tabulate(order, plane, plane)):
+                self._tabulate(order, plane, AXES)
+            known = [*(self._tables or ()), *self._probed_maps(second_opinion=False)]
+            self._set_jacobians(self._with_slopes(known))
+        places = self._parts.entrance
+        return self._orbit[places % len(self._orbit)], self._matrices[places]
+
+    def _tabulate(self, order: int, plane: tuple[int, ...], moving: tuple[int, ...]) -> bool:
+        """Local maps about the orbit. False if the motion leaves the `moving` coordinates."""
+
+        def stay(tables: Sequence[Links]) -> bool:
+            return moving == AXES or not any(links.leaves(moving) for links in tables)
+
+        if not stay([*self._shared, *self._frames]):
+            return False
+        self._probed = self._survey.local_maps(moving, self._envelope, order)
+        if not stay(probed := self._probed_maps(second_opinion=False)):
+            return False
+        radius = self._radius([*self._shared, *probed], plane)
+        need = Need(self._orbit, self._envelope, order, radius, moving)
+        if (local := self._magnets.local_maps(self._shared, need)) is None:
+            return True
+        tables, self._cut = local
+        for links in tables:
+            self._check_finite(links.index, links.change)
+        if stays := stay(tables):
+            self._tables = [links.about(self._orbit).cut(order) for links in joined(tables)]
+        return stays
+
+    def _radius(self, rough: Sequence[Links], plane: tuple[int, ...]) -> float:
+        """About the amplitude [sqrt(m)] where the map turns nonlinear; higher orders lower it."""
+        terms, frame = basis(len(plane), 3), Frame(np.zeros(4), beam_frame(self._matrices[-1]))
+        chain = joined([links.cut(3) for links in rough])
+        image = carry(terms.linear(frame.matrix[:, plane]), terms, chain, self._matrices)[0]
+        nonlinear = image[:, terms.count(1) :].any()
+        return min(
+            terms.radius(frame.inverse @ image, 1) if nonlinear else np.inf, frame.one_radian
+        )
+
+    def _probed_maps(self, second_opinion: bool) -> list[Links]:
+        chosen = [other if second_opinion and other else best for best, other in self._probed]
+        return [links.about(self._orbit) for links in joined(chosen)]
+
+    def _with_slopes(self, tables: Sequence[Links]) -> np.ndarray:
+        """The links' Jacobians, with the columns that these maps about the orbit know."""
+        jacobians = self._jacobians.copy()
+        for links in tables:
+            slopes = links.change[..., links.terms.block(1)].mT + np.eye(4)[list(links.axes)]
+            jacobians[links.index[:, None], :, links.axes] = slopes
+        return jacobians
+
+    def transport(
+        self, series: np.ndarray, terms: Basis, keep: int = 0, second_opinion: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
+        probed = self._probed_maps(second_opinion)
+        if self._tables is None:
+            return self._cross_elements(series, terms, keep, probed)
+        first, count = self._parts.entrance[self.start], len(self._orbit)
+        chain = [
+            replace(links, index=(links.index - first) % count) for links in self._tables + probed
+        ]
+        matrices = self._from_start
+        if second_opinion:
+            matrices = running_product(np.roll(self._with_slopes(probed), -first, axis=0))
+        places = self._parts.entrance
+        rows = places - first + count * (places < first)
+        image, along = carry(series * (terms.degrees > 0), terms, chain, matrices, rows, keep)
+        image[:, 0], along[..., 0] = self._orbit[first], self._orbit[places % count]
+        return image, along
+
+    @cached_property
+    def _from_start(self) -> np.ndarray:
+        first = self._parts.entrance[self.start]
+        return (
+            running_product(np.roll(self._jacobians, -first, axis=0)) if first else self._matrices
+        )
+
+    def _cross_elements(
+        self, series: np.ndarray, terms: Basis, keep: int, probed: Sequence[Links]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        maps = {
+            self._parts.element_of(link): links[n : n + 1]
+            for links in probed
+            for n, link in enumerate(links.index)
+        }
+        image, along = self._survey.real_line.transport(series, terms, self.start, keep, maps)
+        route = np.roll(np.arange(self.size), -self.start)
+        after = np.r_[along[route[1:]].sum(axis=(1, 2)), image.sum()]
+        self._check_finite(self._parts.link[route], after)
+        return image, along
+
+    @property
+    def probed(self) -> tuple[str, ...]:
+        return tuple(element.name for element in self._survey.active.values())
+
+    @property
+    def has_strangers(self) -> bool:
+        return bool(self._parts.tracks)
+
+    @property
+    def has_second_opinion(self) -> bool:
+        return any(other for _, other in self._probed)
+
+    def cut(self, order: int, radius: float) -> np.ndarray:
+        if self._tables is None:
+            return np.zeros(order + 1)
+        orders = np.arange(order + 1)
+        # The rest of the ring carries each order's error into the higher ones.
+        error = np.cumsum(self._cut[orders] * radius ** (orders - 1.0)) * orders
+        return np.where(error > ROUNDING * orders**2, error, 0)
+
+    def doubts(self) -> list[str | None]:
+        return self._survey.doubts()
+
+    def real_turn(self) -> Round:
+        return partial(self._survey.real_line.turn, self.start)

@@ -1,0 +1,202 @@
+"""The links that have a power series: how far each is expanded, and about which point.
+
+A kind's map about its axis serves all its places, if it is a few degrees longer than the orbit's
+offset asks. Where that would cost more than it saves, each place is expanded about its own orbit.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import comb
+
+from .._xsuite.bodies import field_degree, is_drift, is_thin_kick
+from .._xsuite.classes import role_of
+from ..algebra.links import AXES, Links
+from ..algebra.polynomial import basis
+from .frames import Pose, frame_changes
+from .kinds import Kind, about_axis, expand
+from .truncation import allowance, feed_down, last_degree, missing_terms
+
+# Shapes, and the coordinates that their change depends on.
+_THICK, _DRIFT, _KICK, _LENS, _FRAME = range(5)
+_VARIABLES = (AXES, (1, 3), (0, 2), (0, 2), AXES)
+_HIGHEST_IN_TWO, _HIGHEST_IN_FOUR = 30, 12  # degrees; beyond them, tracking series is cheaper
+_FIRST_LOOK = 5  # the degree from which a map's own terms foretell the later ones well
+_BATCH = 2**18  # coefficients in a group
+
+
+@dataclass(frozen=True, eq=False)
+class Need:
+    """What the local maps must serve."""
+
+    orbit: np.ndarray  # (links, 4)
+    envelope: np.ndarray  # (links + 1, 4): each coordinate's reach at unit amplitude
+    order: int
+    radius: float = 1.0  # [sqrt(m)]: the amplitude at which errors count
+    moving: tuple[int, ...] = AXES
+
+
+class _Plan(NamedTuple):
+    """By kind."""
+
+    degree: np.ndarray
+    own: np.ndarray  # whether each place has a map of its own
+
+
+def _shape(kind: Kind | Pose) -> int:
+    if isinstance(kind, Pose):
+        return _FRAME
+    if role_of(kind.body.cls) == "lens":
+        return _LENS
+    return _KICK if is_thin_kick(kind.body) else _DRIFT if is_drift(kind.body) else _THICK
+
+
+class Magnets:
+    def __init__(self, kind_at: np.ndarray, kinds: Sequence[Kind | Pose], share: bool) -> None:
+        """Link i is of kinds[kind_at[i]], or no magnet for -1.
+
+        Without `share` the bodies may be misaligned, and each place has its own map.
+        """
+        self._kind_at, self._kinds = kind_at, kinds
+        self._count = np.bincount(kind_at[kind_at >= 0], minlength=len(kinds))
+        self._shape = np.array([_shape(kind) if share else _THICK for kind in kinds], int)
+        self._shows_by = np.array(
+            [field_degree(kind.body) if isinstance(kind, Kind) else 0 for kind in kinds], int
+        )
+        degree = self._shows_by.clip(
+            3, np.where(self._shape == _KICK, _HIGHEST_IN_TWO, _FIRST_LOOK)
+        )
+        self._plan = _Plan(degree, (self._shape >= _LENS) | (not share))
+
+    def stop_sharing(self) -> bool:
+        """False if nothing was shared."""
+        shared, self._plan.own[:] = not self._plan.own.all(), True
+        return shared
+
+    def shared(self) -> list[Links]:
+        """The maps about the axis, in all four coordinates."""
+        origin = np.zeros((len(self._kind_at), 4))
+        return [*self._tables(~self._plan.own, self._plan, origin, AXES)]
+
+    def unshared(self, points: np.ndarray) -> list[Links]:
+        """The other links, to first order about their points of the chain."""
+        degree, own = self._plan
+        return [*self._tables(own, _Plan(np.ones_like(degree), own), points, AXES)]
+
+    def lengthen(self, shared: Sequence[Links], need: Need) -> bool:
+        """Plan better maps for the kinds whose `shared` ones fail. False if they all serve."""
+        self._plan, poor, _ = self._revise(self._plan, shared, need)
+        return bool(poor.any())
+
+    def local_maps(
+        self, shared: Sequence[Links], need: Need
+    ) -> tuple[list[Links], np.ndarray] | None:
+        """Maps that serve the need, and the size of their error by order.
+
+        None if that takes too high a degree.
+        """
+        done = [links[self._is_whole(links)] for links in shared]
+        pending, error = np.ones(len(self._kinds), bool), np.zeros(need.order + 1)
+        for links in done:
+            pending[self._kind_at[links.index]] = False
+        degree, own = self._plan
+        # In two variables the whole order is cheap, so nothing is cut.
+        uncut = ~self._in_four(need.moving) & (self._shape != _KICK)
+        plan = _Plan(np.where(uncut, np.maximum(need.order + ~own, degree), degree), own)
+        while pending.any():
+            if (plan.degree > self._highest(need.moving))[pending].any():
+                return None
+            tables = [*self._tables(pending, plan, need.orbit, need.moving)]
+            plan, pending, errors = self._revise(plan, tables, need)
+            for links, sizes in zip(tables, errors, strict=True):
+                serves = ~pending[self._kind_at[links.index]]
+                done.append(links[serves])
+                error += sizes[serves].sum(axis=0)
+        return [links for links in done if len(links.index)], error
+
+    def _in_four(self, moving: tuple[int, ...]) -> np.ndarray:
+        return np.array([len({*axes} & {*moving}) > 2 for axes in _VARIABLES])[self._shape]
+
+    def _highest(self, moving: tuple[int, ...]) -> np.ndarray:
+        return np.where(self._in_four(moving), _HIGHEST_IN_FOUR, _HIGHEST_IN_TWO)
+
+    def _tables(
+        self, chosen: np.ndarray, plan: _Plan, points: np.ndarray, moving: tuple[int, ...]
+    ) -> Iterator[Links]:
+        """The maps of the chosen kinds, in groups of one shape and degree."""
+        label = np.where(chosen, (plan.degree * len(_VARIABLES) + self._shape) * 2 + plan.own, -1)
+        label_at = np.append(label, -1)[self._kind_at]
+        for group in np.unique(label[chosen]):
+            members = np.flatnonzero(label_at == group)
+            one = self._kind_at[members[0]]
+            axes = tuple(axis for axis in _VARIABLES[self._shape[one]] if axis in moving)
+            terms = basis(len(axes), int(plan.degree[one]))
+            for index in np.array_split(members, 1 + len(members) * terms.size // _BATCH):
+                kind, centre = self._kind_at[index], points[index] * plan.own[one]
+                if plan.own[one]:
+                    source: Any = frame_changes if self._shape[one] == _FRAME else expand
+                    change = source(self._pick(kind), centre, axes, terms)
+                else:
+                    distinct, which = np.unique(kind, return_inverse=True)
+                    change = about_axis(self._pick(distinct), axes, terms)[which]
+                yield Links(index, centre, axes, terms, change)
+
+    def _pick(self, kind: np.ndarray) -> list[Any]:
+        return [self._kinds[k] for k in kind.tolist()]
+
+    def _is_whole(self, links: Links) -> np.ndarray:
+        """Whether each is a polynomial with no terms beyond these."""
+        kind, top = self._kind_at[links.index], links.terms.degree
+        # Kicks of degree d with drifts between them give degree 2 d - 1 next.
+        ends = (self._shape[kind] == _KICK) | (2 * links.degrees - 1 <= top)
+        return ends & (self._shows_by[kind] <= top) & (self._shape[kind] < _LENS)
+
+    def _revise(
+        self, plan: _Plan, tables: Sequence[Links], need: Need
+    ) -> tuple[_Plan, np.ndarray, list[np.ndarray]]:
+        """The next plan, the kinds that it changes, and each link's error by order."""
+        cut = [~self._is_whole(links) for links in tables]
+        allowed = allowance(need.order, len(need.moving) > 2) / max(sum(map(np.sum, cut)), 1)
+        allowed /= need.radius ** np.arange(-1.0, need.order)
+        highest, errors = self._highest(need.moving), []
+        together, apart = np.zeros((2, len(highest)), int)  # the degree needed, shared or not
+        for links, chosen in zip(tables, cut, strict=True):
+            errors.append(np.zeros((len(chosen), need.order + 1)))
+            if chosen.any():
+                errors[-1][chosen], *degrees = self._judge(links[chosen], need, allowed)
+                for by_kind, by_link in zip((together, apart), degrees, strict=True):
+                    np.maximum.at(by_kind, self._kind_at[links.index[chosen]], by_link)
+
+        poor = np.where(plan.own, apart, together) > plan.degree
+        # A short map foretells too much, and says nothing of a field that has not shown.
+        trusted = np.maximum(self._shows_by + 1, _FIRST_LOOK)
+        together, apart = (
+            np.where(plan.degree < trusted, np.minimum(degree, trusted), degree)
+            for degree in (together, apart.clip(min(need.order, 3)))
+        )
+        # The cost of one product of series, with its call's. The memo pays a shared map back.
+        variables = np.where(self._in_four(need.moving), 4, 2)
+        shared, single = (300 + comb(d + 2 * variables, d) for d in (together, apart))
+        passes = 3 if need.order == 1 else 1
+        dear = (together > highest) | (shared > 4 * passes * self._count * single)
+        own = plan.own | (poor & dear)
+        degree = np.where(poor, np.where(own, apart.clip(3), together), plan.degree)
+        return _Plan(degree, own), poor, errors
+
+    def _judge(self, links: Links, need: Need, allowed: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Each link's error by order, and the degree it needs as it is, or on its own orbit."""
+        kind, index = self._kind_at[links.index], links.index
+        offset = (np.abs(need.orbit[index] - links.centre) / need.envelope[index]).max(axis=1)
+        last = max(self._highest(need.moving)[kind[0]], need.order) + 1
+        with np.errstate(all="ignore"):
+            hidden = self._shows_by[kind] > links.terms.degree
+            missing = missing_terms(links, need.envelope, hidden, last)
+            sizes = feed_down(
+                np.nan_to_num(missing, nan=np.inf).clip(max=1e200), offset, need.order
+            )
+            # The orbit's own error is that of the matrix, times the offset.
+            matters = ~(sizes[..., 1:] <= allowed[1:])
+        on_orbit = ~(missing[:, : need.order + 1] <= allowed)
+        return sizes.sum(axis=1), last_degree(matters.sum(axis=2) > 0), last_degree(on_orbit)
