@@ -12,7 +12,7 @@ import xtrack as xt
 from timing import best_times
 
 import xmcmillan as xm
-from xmcmillan.expansion import known_maps
+from xmcmillan.expansion import kinds as known_maps
 
 RINGS = ("pimms", "delivery_ring", "sls2")
 

@@ -7,7 +7,7 @@ import xtrack as xt
 from rings import fodo_ring
 
 import xmcmillan as xm
-from xmcmillan._xsuite.lines import positions, unique_names
+from xmcmillan._xsuite.lines import unique_names
 from xmcmillan.algebra.polynomial import basis
 from xmcmillan.expansion import kinds
 from xmcmillan.expansion.chain import Chain
@@ -25,13 +25,20 @@ def test_direct_kernel_calls_equal_the_public_route():
 
 
 def test_names_and_positions_are_those_of_a_table():
-    line = fodo_ring()
+    line = fodo_ring(
+        thin=xt.Multipole(knl=[0, 0.01], length=0.3),
+        thick=xt.Multipole(knl=[0, 0.01], length=0.1, isthick=True),
+        rbend=xt.RBend(length_straight=0.1, angle=0.01),
+        segment=xt.LineSegmentMap(length=0.2),
+        crab=xt.CrabCavity(length=0.1),
+    )
+    thick, thin = (xt.Teapot(2, mode=mode) for mode in ("thick", "thin"))
     line.slice_thick_elements(
-        [xt.Strategy(None), xt.Strategy(xt.Teapot(2, mode="thick"), name="sx")]
+        [xt.Strategy(None), xt.Strategy(thick, name="sx|crab"), xt.Strategy(thin, name="mb")]
     )
     table = line.get_table()
     assert unique_names(line) == list(table.name)
-    np.testing.assert_allclose(positions(line), table.s, atol=1e-12)
+    np.testing.assert_allclose(xm.nonlinear_twiss(line, 0).table().s, table.s, atol=1e-12)
 
 
 def test_a_missing_name_gives_a_clear_message(monkeypatch):

@@ -7,6 +7,7 @@ serve as the key of a memo and as a snapshot, at a thousandth of the cost of cop
 import struct
 from functools import cache
 from math import atan
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -36,6 +37,7 @@ class _Layout(NamedTuple):
     arrays: list[tuple[int, int, bool]]  # of multipoles: origin, offset, and if that is a pointer
     is_slice: bool
     movable: bool
+    switches: list[int]  # offsets of what `static` sets to zero
 
 
 @cache
@@ -50,7 +52,8 @@ def _layout(cls: Any) -> _Layout:
             elif field.name in _POLE_ARRAYS:
                 arrays.append((origin, field.offset, field.is_reference))
     moved = getattr(cls, "rot_and_shift_from_parent", False) or cls.allow_rot_and_shift
-    return _Layout(scalars, arrays, sliced, bool(moved))
+    switches = [scalars[name] for name in _SWITCHED_OFF if name in scalars]
+    return _Layout(scalars, arrays, sliced, bool(moved), switches)
 
 
 def stored_bytes(element: Element) -> bytes:
@@ -89,6 +92,8 @@ def static(body: Body) -> Body:
         )
     if body.cls is xt.DipoleEdge:
         return _as_magnet_edge(body)
+    if all(body.data[at : at + 8] == _ZERO for at in _layout(body.cls).switches):
+        return body
     return _with(body, dict.fromkeys(_SWITCHED_OFF, _ZERO))
 
 
@@ -116,36 +121,36 @@ def _as_magnet_edge(edge: Body) -> Body:
 
 
 @cache
-def _misalignment_reader(cls: Any) -> tuple[int, list[int]]:
-    """Where the eight numbers start, side by side, and their order there."""
+def _misalignment_reader(cls: Any) -> tuple[int, itemgetter]:
+    """Where the eight numbers start, side by side, and what puts them in our order."""
     offsets = [_layout(cls).scalars[name] for name in MISALIGNMENT]
-    return min(offsets), [(offset - min(offsets)) // 8 for offset in offsets]
+    return min(offsets), itemgetter(*((offset - min(offsets)) // 8 for offset in offsets))
 
 
 def aligned(body: Body) -> tuple[Body, tuple[float, ...] | None]:
-    """The element put straight; and, if it was not, its `MISALIGNMENT`, length, angle and h."""
+    """The element put straight; and, if it was not, its `MISALIGNMENT`."""
     layout, cls = _layout(body.cls), body.cls
     if "rot_shift_anchor" not in layout.scalars:
         return body, None
-    start, order = _misalignment_reader(cls)
-    stored = struct.unpack_from("8d", body.data, start)
-    *moves, anchor = (stored[i] for i in order)
-    curved = "h" in layout.scalars
-    if curved and not cls._isthick and any(moves[3:6]):
+    start, ordered = _misalignment_reader(cls)
+    moves = ordered(struct.unpack_from("8d", body.data, start))
+    if any(moves[3:6]) and "h" in layout.scalars and not cls._isthick:
         return body, None  # xtrack refuses most of these thin slices, and only it knows which
     straight = Body(cls, body.data[:start] + 8 * _ZERO + body.data[start + 64 :])
     if layout.is_slice:
         straight = _with(straight, {"slice_offset": _ZERO})
-    if not (layout.movable and any(moves)):
-        return straight, None
+        moves = (*moves[:7], moves[7] - _get(body, "slice_offset"))
+    return straight, moves if layout.movable and any(moves[:7]) else None
+
+
+def geometry(body: Body) -> tuple[float, float, float]:
+    """Its length along the line [m], and the angle and curvature [1/m] of its frame."""
+    layout = _layout(body.cls)
     weight = _get(body, "weight") if layout.is_slice else 1.0
-    dynamic = "isthick" in layout.scalars and not layout.is_slice
-    length = (
-        _get(body, "length") if (_get(body, "isthick", "q") if dynamic else cls._isthick) else 0
-    )
-    angle = _get(body, "angle") if curved else 0.0
-    anchor -= _get(body, "slice_offset")
-    return straight, (*moves, anchor, length * weight, angle * weight, _get(body, "h"))
+    thick = _get(body, "isthick", "q") > 0 if body.cls is xt.Multipole else body.cls._isthick
+    length = _get(body, "length") * weight if thick else 0.0
+    curved = "h" in layout.scalars
+    return (length, _get(body, "angle") * weight, _get(body, "h")) if curved else (length, 0, 0)
 
 
 def _array_starts(body: Body) -> list[int]:

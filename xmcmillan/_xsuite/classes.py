@@ -28,6 +28,7 @@ _IDLE = (
     *("Marker", "ParticlesMonitor", "LastTurnsMonitor", "MultiElementMonitor"),
     *("BeamPositionMonitor", "BeamSizeMonitor", "BeamProfileMonitor"),
 )
+EXCITERS = (xt.Exciter, xt.ACDipole)
 _APERTURES = ("LimitRect", "LimitEllipse", "LimitRectEllipse", "LimitRacetrack", "LimitPolygon")
 
 
@@ -58,6 +59,4 @@ def changes_reference(cls: type) -> bool:
 
 def is_excitation(element: object) -> bool:
     """Whether it shakes the beam. In twiss mode an AC dipole is a steady gradient instead."""
-    if isinstance(element, xt.ACDipole):
-        return not element.twiss_mode
-    return isinstance(element, xt.Exciter)
+    return isinstance(element, EXCITERS) and not getattr(element, "twiss_mode", False)

@@ -55,14 +55,15 @@ def unique_names(line: xt.Line) -> list[str]:
     return [*names, "_end_point"]
 
 
-@private_names()
-def positions(line: xt.Line) -> np.ndarray:
-    """s [m] at every entrance, and at the end."""
-    known, thick, length = line._element_dict, xt.line._is_thick, xt.line._length
-    lengths = {
-        n: length(known[n], line) if thick(known[n], line) else 0.0 for n in set(line.element_names)
-    }
-    return np.cumsum([0.0, *(lengths[name] for name in line.element_names)])
+def length_of(element: Element, parents: dict[str, Element]) -> float:
+    """How far it advances s [m]."""
+    if not getattr(element, "isthick", False):
+        return 0.0
+    return (
+        element.weight * parents[element.parent_name].length
+        if is_slice(element)
+        else element.length
+    )
 
 
 @private_names()

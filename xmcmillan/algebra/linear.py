@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from ..errors import PhysicsError
 
@@ -56,8 +55,15 @@ def frame_of(matrix: np.ndarray) -> np.ndarray:
         return np.eye(2)
 
 
+def side_by_side(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """The 4 x 4 matrix of two uncoupled planes."""
+    both = np.zeros((4, 4))
+    both[:2, :2], both[2:, 2:] = x, y
+    return both
+
+
 def symplectic_form(num_vars: int) -> np.ndarray:
-    return np.kron(np.eye(num_vars // 2), [[0.0, 1.0], [-1.0, 0.0]])
+    return side_by_side(*[np.array([[0.0, 1.0], [-1.0, 0.0]])] * 2)[:num_vars, :num_vars]
 
 
 def normal_modes(matrix: np.ndarray) -> np.ndarray:
@@ -67,7 +73,7 @@ def normal_modes(matrix: np.ndarray) -> np.ndarray:
     eigenvector.
     """
     if not (matrix[:2, 2:].any() or matrix[2:, :2].any()):  # exact even for equal tunes
-        return block_diag(*(courant_snyder(matrix[p, p]).frame for p in PLANES.values()))
+        return side_by_side(*(courant_snyder(matrix[p, p]).frame for p in PLANES.values()))
     values, vectors = np.linalg.eig(matrix)
     areas = np.einsum("im,ij,jm->m", vectors.real, symplectic_form(4), vectors.imag)
     forward = np.argsort(areas)[2:]

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -23,26 +23,27 @@ class Links:
     change: np.ndarray  # (n, 4, terms)
 
     def __getitem__(self, chosen: np.ndarray | slice) -> "Links":
-        return replace(
-            self, index=self.index[chosen], centre=self.centre[chosen], change=self.change[chosen]
-        )
+        index, centre, change = self.index[chosen], self.centre[chosen], self.change[chosen]
+        return Links(index, centre, self.axes, self.terms, change)
 
     def _offsets(self, points: np.ndarray) -> np.ndarray:
         return (points[self.index] - self.centre).T[list(self.axes)]
 
     def cut(self, degree: int) -> "Links":
         terms = basis(len(self.axes), min(degree, self.terms.degree))
-        return replace(self, terms=terms, change=self.change[..., : terms.size])
+        return Links(self.index, self.centre, self.axes, terms, self.change[..., : terms.size])
 
-    @property
+    @cached_property
     def degrees(self) -> np.ndarray:
-        """The degree that each one really has, at least 1."""
-        return np.where(self.change.any(axis=1), self.terms.degrees, 0).max(axis=1, initial=1)
+        """The degree that each one really has; -1 for the identity."""
+        used = np.logical_or.reduceat((self.change != 0).any(axis=1), self.terms.starts, axis=1)
+        return (used * np.arange(1, self.terms.degree + 2)).max(axis=1) - 1
 
     def by_degree(self) -> Iterator["Links"]:
-        degrees = self.degrees
-        for degree in np.unique(degrees):
-            yield self.cut(int(degree))[degrees == degree]
+        """Those that act, cut to the degree that they have."""
+        degrees = np.where(self.degrees == 0, 1, self.degrees)
+        for degree in np.flatnonzero(np.bincount(degrees + 1)[1:]).tolist():
+            yield self.cut(degree)[degrees == degree]
 
     def first_order(self, points: np.ndarray) -> np.ndarray:
         """The change and its derivatives (n, 4, 1 + axes), at their points of the chain."""
@@ -68,11 +69,22 @@ class Links:
         offset[:, 0] -= self.centre[0, list(self.axes)]
         return series + self.change[0] @ terms.substitution(offset, self.terms)
 
+    def within(self, plane: tuple[int, ...]) -> "Links":
+        """The same maps, of motion in these coordinates alone."""
+        axes = tuple(axis for axis in self.axes if axis in plane)
+        if axes == self.axes:
+            return self
+        terms, kept = basis(len(axes), self.terms.degree), self._monomials_in(plane)
+        return replace(self, axes=axes, terms=terms, change=self.change[..., kept])
+
+    def _monomials_in(self, plane: tuple[int, ...]) -> np.ndarray:
+        idle = [k for k, axis in enumerate(self.axes) if axis not in plane]
+        return np.flatnonzero(~self.terms.exponents[:, idle].any(axis=1))
+
     def leaves(self, plane: tuple[int, ...]) -> bool:
         """Whether motion in these coordinates alone sets off any other."""
-        idle = [k for k, axis in enumerate(self.axes) if axis not in plane]
-        inside = (self.terms.degrees > 0) & ~self.terms.exponents[:, idle].any(axis=1)
-        return bool(np.delete(self.change, plane, axis=1)[..., inside].any())
+        others = [axis for axis in AXES if axis not in plane]
+        return bool(self.change[..., self._monomials_in(plane)[1:]][:, others].any())
 
 
 @cache

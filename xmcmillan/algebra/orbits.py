@@ -13,16 +13,18 @@ Linearise = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 class Orbit(NamedTuple):
     points: np.ndarray  # (n, d)
     matrix: np.ndarray  # of the whole period, from the first point
+    jacobians: np.ndarray  # (n, d, d). Like `matrix`, from before the last step
+    last_step: float
 
 
 def periodic_orbit(
-    linearise: Linearise, guess: np.ndarray, tolerance: float, noise: float = 0.0
+    linearise: Linearise, guess: np.ndarray, tolerance: float, noise: float = 0.0, tries: int = 10
 ) -> Orbit | None:
     """The points next to `guess` (n, d) that each map onto the next, and the last onto the first.
 
     All are solved for at once, which converges where shooting through the whole period would be
     thrown off by an instability. The search ends with a step below `tolerance`, or when nothing
-    improves on a miss below `noise`.
+    improves on a miss below `noise`. A step that does not help is halved, `tries` times in all.
     """
     with np.errstate(all="ignore"):
         now = _newton(linearise, guess)
@@ -30,18 +32,19 @@ def periodic_orbit(
             if not np.isfinite(now.size + now.miss):
                 return None
             if max(now.size, now.miss) <= tolerance:
-                return Orbit(now.points + now.step, now.matrix)
-            better = _line_search(linearise, now, tries=1 if now.miss <= noise else 10)
+                return Orbit(now.points + now.step, now.matrix, now.jacobians, now.size)
+            better = _line_search(linearise, now, tries=1 if now.miss <= noise else tries)
             if better is None:
                 break
             now = better
-    return Orbit(now.points, now.matrix) if now.miss <= noise else None
+    return Orbit(now.points, now.matrix, now.jacobians, 0.0) if now.miss <= noise else None
 
 
 class _Iterate(NamedTuple):
     points: np.ndarray
     step: np.ndarray
     matrix: np.ndarray
+    jacobians: np.ndarray
     size: float  # of the step
     miss: float
 
@@ -55,13 +58,13 @@ def _newton(linearise: Linearise, points: np.ndarray) -> _Iterate:
     carried = running_product(affine)[:, :d]
     matrix, gap = carried[-1, :, :d], carried[-1, :, d]
     if not np.isfinite(carried[-1]).all():
-        return _Iterate(points, miss, matrix, np.inf, np.inf)
+        return _Iterate(points, miss, matrix, matrices, np.inf, np.inf)
     # Least squares, since a plane that the model leaves out has the identity for its matrix.
     first = np.linalg.lstsq(np.eye(d) - matrix, gap, rcond=1e-13)[0]
     # A plane that nothing drives stays exactly at rest.
     first[np.linalg.matrix_power((matrix != 0) + np.eye(d), d) @ (gap != 0) == 0] = 0
     step = carried[:-1] @ np.append(first, 1)
-    return _Iterate(points, step, matrix, np.abs(step).max(), np.abs(miss).max())
+    return _Iterate(points, step, matrix, matrices, np.abs(step).max(), np.abs(miss).max())
 
 
 def _line_search(linearise: Linearise, now: _Iterate, tries: int) -> _Iterate | None:

@@ -29,6 +29,7 @@ class Basis:
         self.size = len(words)
         self.exponents = np.array([[word.count(v) for v in range(num_vars)] for word in words])
         self.degrees = self.exponents.sum(axis=1)
+        self.starts = np.searchsorted(self.degrees, np.arange(degree + 1))  # of each degree
         self._position = np.full((degree + 1,) * num_vars, -1)
         self._position[tuple(self.exponents.T)] = np.arange(self.size)
         # Each monomial is an earlier one (its parent) times one variable (its factor).
@@ -131,9 +132,16 @@ class Basis:
 
     def monomials(self, points: np.ndarray) -> np.ndarray:
         """Values of all monomials, shape (size, n), at points of shape (num_vars, n)."""
-        values = np.ones((self.size, points.shape[1]), points.dtype)
-        for rows, parents, factor in self._recursion:
-            values[rows] = values[parents] * points[factor]
+        powers = np.ones((self.degree + 1, *points.shape), points.dtype)
+        powers[1:] = points
+        if points.shape[1] < 50:
+            np.multiply.accumulate(powers, out=powers)
+        else:  # the same, but faster for many points
+            for k in range(2, self.degree + 1):
+                powers[k] *= powers[k - 1]
+        values = powers[self.exponents[:, 0], 0]
+        for variable in range(1, self.num_vars):
+            values *= powers[self.exponents[:, variable], variable]
         return values
 
     def evaluate(self, p: np.ndarray, points: np.ndarray) -> np.ndarray:
@@ -152,8 +160,7 @@ class Basis:
 
     def largest_by_degree(self, p: np.ndarray) -> np.ndarray:
         """The largest coefficient in magnitude of each degree, over all rows of p."""
-        size = np.abs(p).reshape(-1, self.size).max(axis=0)
-        return np.array([size[self.block(d)].max() for d in range(self.degree + 1)])
+        return np.maximum.reduceat(np.abs(p).reshape(-1, self.size).max(axis=0), self.starts)
 
     def radius(self, p: np.ndarray, leading: int) -> float:
         """Where some higher term grows as large as a unit term of degree `leading`.

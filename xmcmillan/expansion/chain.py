@@ -65,7 +65,8 @@ class Chain(Lattice):
             found = periodic_orbit(linearise, self._orbit, TOLERANCE, NOISE)
             if found is not None and np.abs(found.points).max() < 1e2:
                 self._orbit = found.points
-                self._set_jacobians(linearise(found.points)[1])
+                settled = found.last_step < 1e-15
+                self._set_jacobians(found.jacobians if settled else linearise(found.points)[1])
                 if not self._magnets.lengthen(self._shared, Need(self._orbit, self._envelope, 1)):
                     return
             elif self._magnets.stop_sharing():
@@ -118,7 +119,9 @@ class Chain(Lattice):
         self._probed = self._survey.local_maps(moving, self._envelope, order)
         if not stay(probed := self._probed_maps(second_opinion=False)):
             return False
-        radius = self._radius([*self._shared, *probed], plane)
+        radius = self._radius(
+            [links.within(moving) for links in self._shared + probed], order, plane
+        )
         need = Need(self._orbit, self._envelope, order, radius, moving)
         if (local := self._magnets.local_maps(self._shared, need)) is None:
             return True
@@ -126,18 +129,22 @@ class Chain(Lattice):
         for links in tables:
             self._check_finite(links.index, links.change)
         if stays := stay(tables):
-            self._tables = [links.about(self._orbit).cut(order) for links in joined(tables)]
+            self._tables = [
+                links.about(self._orbit).cut(order)
+                for links in joined([links.within(moving) for links in tables])
+            ]
         return stays
 
-    def _radius(self, rough: Sequence[Links], plane: tuple[int, ...]) -> float:
+    def _radius(self, rough: Sequence[Links], order: int, plane: tuple[int, ...]) -> float:
         """About the amplitude [sqrt(m)] where the map turns nonlinear; higher orders lower it."""
         terms, frame = basis(len(plane), 3), Frame(np.zeros(4), beam_frame(self._matrices[-1]))
+        if order <= 3:  # nothing is cut there, so the strictest radius costs little
+            return frame.one_radian
         chain = joined([links.cut(3) for links in rough])
         image = carry(terms.linear(frame.matrix[:, plane]), terms, chain, self._matrices)[0]
         nonlinear = image[:, terms.count(1) :].any()
-        return min(
-            terms.radius(frame.inverse @ image, 1) if nonlinear else np.inf, frame.one_radian
-        )
+        radius = terms.radius(frame.inverse @ image, 1) if nonlinear else np.inf
+        return min(radius, frame.one_radian)
 
     def _probed_maps(self, second_opinion: bool) -> list[Links]:
         chosen = [other if second_opinion and other else best for best, other in self._probed]
@@ -194,6 +201,11 @@ class Chain(Lattice):
     @property
     def probed(self) -> tuple[str, ...]:
         return tuple(element.name for element in self._survey.active.values())
+
+    @property
+    def positions(self) -> np.ndarray:
+        """s [m] at every entrance, and at the end."""
+        return self._parts.positions
 
     @property
     def has_strangers(self) -> bool:

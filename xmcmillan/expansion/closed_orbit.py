@@ -3,9 +3,8 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.linalg import block_diag
 
-from ..algebra.linear import PLANES, frame_of, symplectic_form
+from ..algebra.linear import PLANES, frame_of, side_by_side, symplectic_form
 from ..errors import PhysicsError, listing
 from .probing import Stage
 
@@ -21,7 +20,7 @@ def no_closed_orbit() -> PhysicsError:
 
 def beam_frame(matrix: np.ndarray) -> np.ndarray:
     """A frame that normalises each plane of a one-turn matrix, ignoring the coupling."""
-    return block_diag(*(frame_of(matrix[rows, rows]) for rows in PLANES.values()))
+    return side_by_side(*(frame_of(matrix[rows, rows]) for rows in PLANES.values()))
 
 
 def check_no_gain(first: Stage, last: Stage, suspects: Sequence[str]) -> None:

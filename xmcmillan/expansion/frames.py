@@ -43,9 +43,9 @@ def _undone(pose: np.ndarray) -> np.ndarray:
     return inverse
 
 
-def poses_of(placements: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The poses on entry and on exit, from rows as `aligned` gives them."""
-    *shift, yaw, pitch, roll, tilt, anchor, length, angle, h = placements.T
+def poses_of(moves: np.ndarray, geometry: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The poses on entry and on exit, from rows as `aligned` and `geometry` give them."""
+    *shift, yaw, pitch, roll, tilt, anchor, length, angle, h = np.hstack([moves, geometry]).T
     move = _turn(yaw, 2, 0) @ _turn(pitch, 2, 1) @ _turn(roll, 0, 1)
     move[:, :3, 3] = np.transpose(shift)
     # A thin slice of a bend has an angle and no length.

@@ -1,14 +1,15 @@
 """A line's elements, read once: what each is, and which links of the chain it makes."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
 from .._xsuite import private_names
-from .._xsuite.bodies import Body, aligned, raw_body, static
+from .._xsuite.bodies import Body, aligned, geometry, raw_body, static
 from .._xsuite.classes import is_excitation, role_of
 from .._xsuite.direct import Reference, trackers
-from .._xsuite.lines import Element
+from .._xsuite.lines import Element, length_of
 from ..algebra.links import Links
 from .frames import Pose, flat_links, is_flat, poses_of
 from .kinds import Kind
@@ -42,7 +43,8 @@ class Inventory:
 
         moved = np.array([placement is not None for placement in placements])
         self._moved = np.flatnonzero(moved)
-        self._placements = np.array([placements[i] for i in self._moved])
+        self._moves = np.array([placements[i] for i in self._moved])
+        self._elements, self._parents = elements, parents
         self.entrance = np.r_[0, np.cumsum(1 + 2 * moved)]
         self.link = self.entrance[:-1] + moved
 
@@ -65,6 +67,19 @@ class Inventory:
             number = self._straight.setdefault(body, len(self._straight))
             known = self._known[raw] = whole, number, placement
         return role, *known
+
+    @cached_property
+    def _geometry(self) -> np.ndarray:
+        """By straight body, with a last row of zeros for the elements that have none."""
+        return np.array([*map(geometry, self._straight), (0.0, 0.0, 0.0)])
+
+    @property
+    def positions(self) -> np.ndarray:
+        """s [m] at every entrance, and at the end."""
+        lengths = self._geometry[self._number, 0]
+        for i in self.tracks:
+            lengths[i] = length_of(self._elements[i], self._parents)
+        return np.append(0, np.cumsum(lengths))
 
     def element_of(self, link: int) -> int:
         return int(np.searchsorted(self.entrance, link, "right")) - 1
@@ -91,7 +106,7 @@ class Inventory:
             return kind_at, kinds, []
 
         index = np.r_[self.link[self._moved] - 1, self.link[self._moved] + 1]
-        poses = np.concatenate(poses_of(self._placements))
+        poses = np.concatenate(poses_of(self._moves, self._geometry[self._number[self._moved]]))
         deltas = np.array([dict(reference)["delta"] for reference in distinct])
         deltas, flat = deltas[stage[np.r_[self._moved, self._moved + 1]]], is_flat(poses)
         kind_at[index[~flat]] = len(kinds) + np.arange(np.sum(~flat))

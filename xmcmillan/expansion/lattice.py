@@ -7,7 +7,7 @@ import numpy as np
 import xtrack as xt
 
 from .._xsuite import lines
-from .._xsuite.classes import is_excitation
+from .._xsuite.classes import EXCITERS, is_excitation
 from ..algebra.polynomial import Basis
 from ..errors import listing, suggestion, warn
 from .preconditions import MOST_ELEMENTS, check_is_line, check_line
@@ -69,6 +69,8 @@ class Lattice(ABC):
 
     @property
     def switched_off(self) -> tuple[str, ...]:
+        if not any(issubclass(cls, EXCITERS) for cls in set(map(type, self.elements))):
+            return ()
         named = zip(self.names, self.elements, strict=False)
         return tuple(name for name, element in named if is_excitation(element))
 

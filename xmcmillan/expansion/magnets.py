@@ -6,12 +6,13 @@ offset asks. Where that would cost more than it saves, each place is expanded ab
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import comb
 
-from .._xsuite.bodies import field_degree, is_drift, is_thin_kick
+from .._xsuite.bodies import Body, field_degree, is_drift, is_thin_kick
 from .._xsuite.classes import role_of
 from ..algebra.links import AXES, Links
 from ..algebra.polynomial import basis
@@ -23,7 +24,7 @@ from .truncation import allowance, feed_down, last_degree, missing_terms
 _THICK, _DRIFT, _KICK, _LENS, _FRAME = range(5)
 _VARIABLES = (AXES, (1, 3), (0, 2), (0, 2), AXES)
 _HIGHEST_IN_TWO, _HIGHEST_IN_FOUR = 30, 12  # degrees; beyond them, tracking series is cheaper
-_FIRST_LOOK = 5  # the degree from which a map's own terms foretell the later ones well
+_FIRST_LOOK = 4  # the degree at which every kind is first expanded
 _BATCH = 2**18  # coefficients in a group
 
 
@@ -45,12 +46,18 @@ class _Plan(NamedTuple):
     own: np.ndarray  # whether each place has a map of its own
 
 
-def _shape(kind: Kind | Pose) -> int:
-    if isinstance(kind, Pose):
-        return _FRAME
-    if role_of(kind.body.cls) == "lens":
-        return _LENS
-    return _KICK if is_thin_kick(kind.body) else _DRIFT if is_drift(kind.body) else _THICK
+def _traits(kind: Kind | Pose) -> tuple[int, int]:
+    """Its shape, and the degree by which each of its fields has shown."""
+    return (_FRAME, 0) if isinstance(kind, Pose) else _traits_of(kind.body)
+
+
+@lru_cache(maxsize=4096)
+def _traits_of(body: Body) -> tuple[int, int]:
+    if role_of(body.cls) == "lens":
+        return _LENS, 0
+    if is_drift(body):
+        return _DRIFT, 0
+    return _KICK if is_thin_kick(body) else _THICK, field_degree(body)
 
 
 class Magnets:
@@ -61,12 +68,10 @@ class Magnets:
         """
         self._kind_at, self._kinds = kind_at, kinds
         self._count = np.bincount(kind_at[kind_at >= 0], minlength=len(kinds))
-        self._shape = np.array([_shape(kind) if share else _THICK for kind in kinds], int)
-        self._shows_by = np.array(
-            [field_degree(kind.body) if isinstance(kind, Kind) else 0 for kind in kinds], int
-        )
-        degree = self._shows_by.clip(
-            3, np.where(self._shape == _KICK, _HIGHEST_IN_TWO, _FIRST_LOOK)
+        shape, self._shows_by = np.array([*map(_traits, kinds)], int).reshape(-1, 2).T
+        self._shape = shape if share else np.full_like(shape, _THICK)
+        degree = np.where(
+            self._shape == _KICK, self._shows_by.clip(3, _HIGHEST_IN_TWO), _FIRST_LOOK
         )
         self._plan = _Plan(degree, (self._shape >= _LENS) | (not share))
 
@@ -170,8 +175,8 @@ class Magnets:
                     np.maximum.at(by_kind, self._kind_at[links.index[chosen]], by_link)
 
         poor = np.where(plan.own, apart, together) > plan.degree
-        # A short map foretells too much, and says nothing of a field that has not shown.
-        trusted = np.maximum(self._shows_by + 1, _FIRST_LOOK)
+        # A map foretells nothing until all its fields have shown.
+        trusted = self._shows_by + 1
         together, apart = (
             np.where(plan.degree < trusted, np.minimum(degree, trusted), degree)
             for degree in (together, apart.clip(min(need.order, 3)))

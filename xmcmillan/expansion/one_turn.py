@@ -7,7 +7,6 @@ import numpy as np
 import xtrack as xt
 
 from .._progress import timed
-from .._xsuite.lines import positions
 from ..algebra.doubts import not_symplectic, relative_size, warn_of_doubts
 from ..algebra.linear import PLANES, frame_of, normal_modes, rephased
 from ..algebra.normalised import Frame, NormalisedMap
@@ -145,9 +144,9 @@ def expand_line(
     leak = leak and f"Plane {plane} is not invariant: {leak}. {_OUT_OF_PLANE}"
     doubts = [*ring.doubts(), leak or not_symplectic(one_turn)]
     one_turn = replace(one_turn, warnings=tuple(filter(None, doubts)))
-    if along is None or not follow_mode:
+    if along is None or not (follow_mode and isinstance(ring, Chain)):
         return one_turn, None
-    return one_turn, Transport(ring.names, positions(line), along[:, rows].copy())
+    return one_turn, Transport(ring.names, ring.positions, along[:, rows].copy())
 
 
 def _normalise(image: np.ndarray, frame: Frame) -> np.ndarray:

@@ -18,8 +18,10 @@ _FINEST = 1e-4  # [m]: no magnet's field is taken to vary on a finer scale
 def allowance(order: int, cutting: bool) -> np.ndarray:
     """The error allowed to the whole ring in each order, relative as in `TaylorMap.error`."""
     # The tunes and the detuning come from the first three, and resonances magnify their errors.
-    allowed = [ROUNDING, ROUNDING, 1e-12, 1e-12, *[1e-9] * order] if cutting else [ROUNDING]
-    return np.resize(allowed, order + 1)
+    higher = (
+        [1e-11, 1e-11, *[1e-9] * order] if cutting else [ROUNDING * k for k in range(2, order + 1)]
+    )
+    return np.array([ROUNDING, ROUNDING, *higher][: order + 1])
 
 
 def missing_terms(links: Links, envelope: np.ndarray, hidden: np.ndarray, last: int) -> np.ndarray:
@@ -31,7 +33,7 @@ def missing_terms(links: Links, envelope: np.ndarray, hidden: np.ndarray, last: 
     top, reach = links.terms.degree, envelope[links.index]
     weight = envelope[links.index + 1][:, None, [1, 0, 3, 2]]
     terms = (weight @ np.abs(links.change))[:, 0].T * links.terms.monomials(reach.T[[*links.axes]])
-    size = np.add.reduceat(terms, [links.terms.block(k).start for k in range(top + 1)])
+    size = np.add.reduceat(terms, links.terms.starts)
     size[:2] = [[np.inf], [1]]
 
     # Two degrees at a time, since symmetry often leaves out every other one.

@@ -43,7 +43,7 @@ def _orbit_near(one_turn: np.ndarray, guess: np.ndarray, stable: bool) -> np.nda
         matrices = np.moveaxis(terms.evaluate(jacobian, points.T), -1, 0)
         return terms.evaluate(one_turn, points.T).T, matrices
 
-    found = periodic_orbit(linearise, guess.T, tolerance=1e-11 * size, noise=1e-14 * size)
+    found = periodic_orbit(linearise, guess.T, tolerance=1e-11 * size, noise=1e-14 * size, tries=3)
     if found is None or not np.abs(found.points.T - guess).max() < size:
         return None
     trace = np.trace(found.matrix)

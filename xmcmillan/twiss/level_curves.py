@@ -36,6 +36,15 @@ def _radial(p: np.ndarray, theta: np.ndarray) -> np.ndarray:
     return by_degree @ terms.monomials(direction(theta))
 
 
+def _horner(coefficients: np.ndarray, r: np.ndarray) -> np.ndarray:
+    """In place, which halves the time of NumPy's polyval."""
+    value = coefficients[-1] + 0 * r
+    for coefficient in coefficients[-2::-1]:
+        value *= r
+        value += coefficient
+    return value
+
+
 class Rays:
     """K as a polynomial in r along each of several directions."""
 
@@ -53,19 +62,19 @@ class Rays:
         self.ridge = _bisect(lambda r: self.slope(r) > 0, low, high, rounds=22)
 
     def value(self, r: np.ndarray) -> np.ndarray:
-        return polynomial.polyval(r, self._value, tensor=False)
+        return _horner(self._value, r)
 
     def slope(self, r: np.ndarray) -> np.ndarray:
-        return polynomial.polyval(r, self._slope, tensor=False)
+        return _horner(self._slope, r)
 
     def density(self, r: np.ndarray) -> np.ndarray:
         """Symplectic area per du dv: 1, except on the curved surface of a coupled mode."""
-        return polynomial.polyval(r, self._density, tensor=False)
+        return _horner(self._density, r)
 
     def sector(self, r: np.ndarray) -> np.ndarray:
         """The area per unit angle out to r."""
         integral = self._density / np.arange(2, len(self._density) + 2)[:, None]
-        return r**2 * polynomial.polyval(r, integral, tensor=False)
+        return r**2 * _horner(integral, r)
 
     def radius(self, level: np.ndarray | float) -> np.ndarray:
         """Where K reaches each level, shape (*level.shape, rays): Newton, kept inside a bracket."""

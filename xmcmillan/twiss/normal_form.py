@@ -74,9 +74,11 @@ def normal_form(one_turn: np.ndarray, terms: Basis) -> tuple[np.ndarray, np.ndar
     rotation = terms.linear(np.diag(eigenvalues))
     for degree in range(2, terms.degree + 1):
         block = terms.block(degree)
-        excess = (terms.compose(mapping, distortion) - terms.compose(distortion, rotation))[
-            :, block
-        ]
+        low, (m, a, n) = (
+            basis(terms.num_vars, degree),
+            (p[:, : block.stop] for p in (mapping, distortion, rotation)),
+        )
+        excess = (low.compose(m, a) - low.compose(a, n))[:, block]
         rotation[:, block] = np.where(secular[:, block], excess, 0)
         if degree < terms.degree:  # the last one is not needed, and may be resonant
             driving = np.where(secular[:, block], 0, excess)
