@@ -22,6 +22,8 @@ if TYPE_CHECKING:
     from .exact import McMillanMap
     from .expansion.one_turn import one_turn_map
     from .extraction.matching import ActionNonlinearTwiss
+    from .reading.loading import load
+    from .refinement import refined
     from .scans.scan import ScanTable, scan
     from .twiss.analysis import nonlinear_twiss
     from .twiss.both_planes import detuning
@@ -50,8 +52,10 @@ __all__ = [
     "extraction",
     "install_lens",
     "lattices",
+    "load",
     "nonlinear_twiss",
     "one_turn_map",
+    "refined",
     "scan",
     "swap_lens",
 ]
@@ -74,6 +78,8 @@ _HOMES = {
     "element_classes": "elements",
     "install_lens": "elements.install",
     "swap_lens": "elements.install",
+    "load": "reading.loading",
+    "refined": "refinement",
     "McMillanMap": "exact",
     "NonlinearTwiss": "twiss.result",
     "TaylorMap": "algebra.taylor",

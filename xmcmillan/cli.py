@@ -5,12 +5,15 @@ import json
 import re
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import redirect_stdout
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from ._version import __version__
+from .errors import warn
+
+MODELS_MATTER = 0.01  # a relative change of the detuning or the area
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -53,17 +56,18 @@ def _parser() -> argparse.ArgumentParser:
         "files",
         nargs="+",
         metavar="FILE",
-        help="what xt.load reads, or a bundled ring such as delivery_ring",
+        help="MAD-X, JSON or Python files, or a bundled ring such as delivery_ring",
     )
     add("--sequence", metavar="NAME", help="the line to use, if there are several")
     add("--particle", metavar="NAME", help="proton, electron, carbon-12, ... (default: the file's)")
     add("--p0c", type=float, metavar="EV", help="reference momentum in eV (default: the file's)")
     add("--at", metavar="ELEMENT", help="observe at its entrance (default: the line's start)")
-    add("--order", type=int, default=6, help="n of the invariant K(n) (default: %(default)s)")
+    add("--order", type=int, help="n of the invariant K(n) (default: that of nonlinear_twiss)")
     add("--plane", choices=("x", "y", "xy"), default="x", help="(default: %(default)s)")
     add("--delta0", type=float, default=0.0, help="relative momentum offset")
     add("--gauge", choices=("averaged", "mcmillan", "resonant"), default="averaged")
     add("--set", action="append", default=[], metavar="KNOB=VALUE", help="may be repeated")
+    add("--refine", action="store_true", help="use converged magnet models, not the line's own")
     add("--json", action="store_true", help="print JSON in place of the summary")
     add("--plot", type=Path, metavar="FILE", help="save the phase space as .png, .pdf or .svg")
 
@@ -82,17 +86,58 @@ def _mu2e(options: argparse.Namespace) -> str:
 
 def _twiss(options: argparse.Namespace) -> str:
     from .reading import loading
+    from .reading.choices import match_case
+    from .refinement import refined
     from .twiss.analysis import nonlinear_twiss
 
     if options.plot and not options.plot.parent.is_dir():
         raise ValueError(f"Cannot write {options.plot}: its folder does not exist.")
-    line = loading.load_line(options.files, options.sequence)
+    line = loading.load_with(options.files, options.sequence, loading.parse_settings(options.set))
     loading.set_particle(line, options.particle, options.p0c)
-    loading.set_knobs(line, options.set)
-    at = options.at and loading.match_case(options.at, list(line.get_table().name))
-    nt = nonlinear_twiss(line, options.order, at, options.plane, options.delta0, options.gauge)
+    at = options.at and match_case(options.at, list(line.get_table().name))
+    settings = {"at": at, "plane": options.plane, "delta0": options.delta0, "gauge": options.gauge}
+    if options.order is not None:
+        settings["order"] = options.order
+    nt = nonlinear_twiss(refined(line) if options.refine else line, **settings)
+    if not options.refine:
+        _warn_of_models(nt, lambda: nonlinear_twiss(refined(line), **settings))
     if options.plot:
         from .plot.files import save_picture
 
         save_picture(lambda figure: nt.plot(ax=figure.subplots()), options.plot)
     return json.dumps(nt._to_document(along_ring=False)) if options.json else str(nt)
+
+
+def _warn_of_models(nt: Any, analyse_refined: Callable[[], Any]) -> None:
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # the first analysis has given them
+            changes = _changes(nt, analyse_refined())
+    except Exception as error:  # a second opinion must not cost the first
+        warn(f"The magnet models are unchecked, since the refined ring fails: {error}")
+        return
+    if changes:
+        warn(
+            f"The magnet models decide this result. Refining them moves {' and '.join(changes)}. "
+            "Add --refine for converged models."
+        )
+
+
+def _changes(coarse: Any, fine: Any) -> list[str]:
+    import numpy as np
+
+    before, after = np.ravel(coarse.detuning), np.ravel(fine.detuning)
+    names = ["the detuning"] if len(before) == 1 else ["det_xx", "det_xy", None, "det_yy"]
+    # A term that is nothing beside the others, or only rounding, may change as it likes.
+    floor = 1e-6 * np.abs(after).max() + 1e-9
+    changes = [
+        f"{name} from {a:z.6g} to {b:z.6g} /m"
+        for name, a, b in zip(names, before, after, strict=True)
+        if name and abs(b - a) > MODELS_MATTER * abs(a) + floor
+    ]
+    found = [getattr(result, "separatrix", None) for result in (coarse, fine)]
+    a, b = (0.0 if separatrix is None else separatrix.area for separatrix in found)
+    if abs(b - a) > MODELS_MATTER * a + 1e-18:  # on a resonance both areas are rounding
+        texts = ["no separatrix" if s is None else f"{s.area:.5g} m rad" for s in found]
+        changes.append(f"the area from {texts[0]} to {texts[1]}")
+    return changes

@@ -1,51 +1,115 @@
-"""From the files and options of a command line to a ring."""
+"""From files, and the options of a command line, to a ring."""
 
 import math
-from collections.abc import Sequence
+import os
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
+import xobjects as xo
 import xtrack as xt
 
 from .. import lattices
-from ..errors import listing, suggestion
+from .._xsuite.environment import names_apart
+from ..errors import listing, warn
 from ..knobs import check_live_knob, knob_names
-from .files import read_lattice
+from .choices import choose_sequence, match_case
+from .decoding import decode
+from .madx.process import MadxError
+from .madx.ring import read_ring
+from .madx.strengths import apply_strengths
 
 PARTICLES = "proton, antiproton, electron, positron, or an ion such as carbon-12"
 
 
-def load_line(sources: Sequence[str], sequence: str | None) -> xt.Line:
-    """One line from a bundled ring's name, or from files that `xt.load` reads."""
-    bundled = sources[0].lower().replace("-", "_")
-    if bundled in lattices.__all__ and not Path(sources[0]).is_file():
-        if len(sources) > 1:
-            raise ValueError(f"{sources[0]} takes no files. Change its knobs with --set.")
-        return getattr(lattices, bundled)()
-    for source in sources:
-        if not Path(source).is_file():
+def load(*files: str | os.PathLike[str], sequence: str | None = None) -> xt.Line:
+    """A ring from lattice files, as the command line reads them.
+
+    MAD-X itself runs MAD-X input. Its sequence is converted with knobs, beam, apertures and
+    errors, and compared with its own twiss. A job is code, as a Python lattice is: load only
+    files that you trust.
+
+    Parameters
+    ----------
+    files
+        MAD-X files, which run in order; or a JSON or Python lattice followed by any MAD-X
+        strength files; or the name of a bundled ring.
+    sequence
+        The line to take. By default, the one that a job last used, or the only one that no other
+        contains.
+
+    Warns
+    -----
+    PhysicsWarning
+        For what MAD-X skipped, variables that are never set, attributes that Xsuite lacks, and
+        optics that differ from MAD-X's.
+    """
+    return load_with(files, sequence, {})
+
+
+def load_with(
+    files: Sequence[str | os.PathLike[str]], sequence: str | None, settings: Mapping[str, float]
+) -> xt.Line:
+    """`load`, and then set knobs. An unknown knob is an error: setting it would do nothing."""
+    if not files or not all(isinstance(file, str | os.PathLike) for file in files):
+        raise TypeError("Give one or more paths, as in load('ring.seq', 'optics.str').")
+    line, doubts = _read([Path(file) for file in files], sequence, settings)
+    with names_apart(line.env):
+        for typed, value in settings.items():
+            name = match_case(typed, knob_names(line))
+            check_live_knob(line, name)
+            line.vars[name] = value
+    for doubt in doubts:
+        warn(doubt)
+    return line
+
+
+def _read(
+    paths: Sequence[Path], sequence: str | None, settings: Mapping[str, float]
+) -> tuple[xt.Line, list[str]]:
+    bundled = str(paths[0]).lower().replace("-", "_")
+    if bundled in lattices.__all__ and not paths[0].is_file():
+        if len(paths) > 1:
+            raise ValueError(f"{paths[0]} takes no files. Change its knobs with --set.")
+        return getattr(lattices, bundled)(), []
+    for path in paths:
+        if not path.is_file():
             raise FileNotFoundError(
-                f"No such file: {source}. The bundled rings are {listing(lattices.__all__)}."
+                f"No such file: {path}. The bundled rings are {listing(lattices.__all__)}."
             )
-    loaded = read_lattice([Path(source) for source in sources])
+    try:
+        if (loaded := _read_xsuite(paths[0])) is None:
+            return read_ring(paths, sequence, settings)
+        line = _line_of(loaded, sequence, paths[0])
+        return line, apply_strengths(line, paths[1:]) if paths[1:] else []
+    except MadxError as error:
+        raise ValueError(f"Cannot read {listing(map(str, paths))}: {error}.") from None
+
+
+def _read_xsuite(path: Path) -> object:
+    """What a JSON or Python file holds, and None for any other."""
+    try:
+        if path.suffix.lower() == ".py":
+            return xt.load(str(path), format="python")
+        if not (text := decode(path.read_bytes())).lstrip().startswith("{"):
+            return None
+        with xo.settings.override(print_mode="suppress"):
+            return xt.load(string=text, format="json", with_progress=False)
+    except Exception as error:  # the parsers raise all kinds
+        cause = " ".join(str(error).splitlines()[:1]) or type(error).__name__
+        if isinstance(error, KeyError):
+            cause = f"{cause} is no element, variable or command that xtrack knows"
+        raise ValueError(f"Cannot read {path} as a lattice: {cause}") from error
+
+
+def _line_of(loaded: object, sequence: str | None, path: Path) -> xt.Line:
     if isinstance(loaded, xt.Line):
         if sequence is not None and sequence.lower() != str(loaded.name).lower():
-            raise ValueError(f"{sources[0]} holds one line. Leave --sequence out.")
+            raise ValueError(f"{path} holds one line. Leave the sequence out.")
         return loaded
     if not isinstance(loaded, xt.Environment) or not loaded.lines:
-        raise ValueError(f"{listing(sources)} holds no sequence. Give the lattice file as well.")
+        raise ValueError(f"{path} holds no sequence. Give the lattice file as well.")
     names = sorted(loaded.lines, key=lambda name: -len(loaded.lines[name]))  # the ring first
-    if sequence is None and len(names) > 1:
-        raise ValueError(f"Choose a sequence with --sequence: {listing(names, 20)}.")
-    name = names[0] if sequence is None else match_case(sequence, names)
-    if name not in names:
-        raise ValueError(f"There is no sequence {sequence!r}. {suggestion(name, names)}")
-    return loaded.lines[name]
-
-
-def match_case(name: str, known: Sequence[str]) -> str:
-    """MAD-X ignores case, so a name that differs only in case is the same name."""
-    alike = [k for k in known if k.lower() == name.lower()]
-    return alike[0] if name not in known and len(alike) == 1 else name
+    return loaded.lines[choose_sequence(sequence, names)]
 
 
 def set_particle(line: xt.Line, particle: str | None, p0c: float | None) -> None:
@@ -69,16 +133,16 @@ def set_particle(line: xt.Line, particle: str | None, p0c: float | None) -> None
         line.particle_ref.p0c = p0c
 
 
-def set_knobs(line: xt.Line, assignments: Sequence[str]) -> None:
-    """Apply ``knob=value`` in order. An unknown knob is an error: setting it would do nothing."""
+def parse_settings(assignments: Sequence[str]) -> dict[str, float]:
+    """From ``knob=value``."""
+    settings = {}
     for assignment in assignments:
         name, _, text = assignment.partition("=")
-        name = match_case(name.strip(), knob_names(line))
         try:
             value = float(text)
         except ValueError:
             value = math.nan
         if not math.isfinite(value):
             raise ValueError(f"--set needs knob=number, not {assignment!r}.")
-        check_live_knob(line, name)
-        line[name] = value
+        settings[name.strip()] = value
+    return settings

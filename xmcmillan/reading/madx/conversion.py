@@ -1,0 +1,150 @@
+"""From MAD-X's nodes to a line."""
+
+from collections import defaultdict
+from collections.abc import Callable, Container, Iterator, Sequence
+
+import xtrack as xt
+
+from ...errors import listing
+from ...refinement import converge_focusing
+from . import devices, magnets
+from .apertures import SHAPES, aperture
+from .expressions import is_zero, plus
+from .node import Node, Part
+from .process import MadxError
+
+_KINDS: dict[Callable[[Node], list[Part]], str] = {
+    magnets.straight: "quadrupole sextupole octupole",
+    magnets.bend: "sbend rbend",
+    magnets.multipole: "multipole",
+    magnets.solenoid: "solenoid",
+    magnets.kicker: "kicker tkicker hkicker vkicker",
+    magnets.separator: "elseparator",
+    magnets.dipole_edge: "dipedge",
+    devices.drift: "drift monitor hmonitor vmonitor imonitor slmonitor blmonitor instrument "
+    "placeholder ecollimator rcollimator twcavity hacdipole vacdipole",
+    devices.marker: "marker sixmarker thinwire changeref changerefp0",
+    devices.cavity: "rfcavity",
+    devices.crab_cavity: "crabcavity",
+    devices.rf_multipole: "rfmultipole",
+    devices.matrix: "matrix",
+    devices.rotation: "xrotation yrotation srotation",
+    devices.translation: "translation",
+    devices.nonlinear_lens: "nllens",
+    devices.wires: "wire collimator",
+    devices.beam_beam: "beambeam",
+}
+_CONVERTERS = {kind: convert for convert, kinds in _KINDS.items() for kind in kinds.split()}
+
+# Attributes that act in twiss, track or PTC, and that Xsuite's element has no place for.
+_LOST = {
+    "quadrupole sextupole octupole": "e1 e2 fringe",
+    "kicker tkicker hkicker vkicker": "fringe sinkick",
+    "multipole": "ksi noise time_var",
+    "solenoid": "xtilt",
+    "elseparator": "ex_l ey_l",
+    "changeref": "patch_ang patch_trans",
+    "twcavity hacdipole vacdipole": "volt",
+    "rfmultipole": "noise harmon",
+    "matrix": "time_var",
+    "dipedge": "he",
+    "thinwire": "ilnorm",
+}
+_LOST_KEYS = {kind: keys.split() for kinds, keys in _LOST.items() for kind in kinds.split()}
+_MISALIGNMENTS = {"dx": "shift_x", "dy": "shift_y", "ds": "shift_s"}
+_MISALIGNMENTS |= {"dphi": "rot_x_rad", "dtheta": "rot_y_rad", "dpsi": "rot_s_rad_no_frame"}
+_UNTILTED = (xt.Drift, xt.Device, xt.NonLinearLens)
+
+
+def convert(nodes: Sequence[Node], env: xt.Environment) -> tuple[list[str], list[int]]:
+    """Put the elements into `env`. Gives their names in order, and where each node ends in them."""
+    settings = defaultdict(set)
+    for node in nodes:
+        settings[node.name].add(node.own_settings())
+    made: dict[str, list[str]] = {}
+    gaps: dict[float, str] = {}
+    names: list[str] = []
+    ends = []
+    for node in nodes:
+        if node.occ_cnt == 0:  # a gap that MAD-X has filled
+            if node.length not in gaps:
+                gaps[node.length] = f"||drift_{len(gaps) + 1}"
+                env.elements[gaps[node.length]] = xt.Drift(length=node.length)
+            names.append(gaps[node.length])
+        elif not node.name.endswith(("$start", "$end")):
+            # Occurrences share one element, unless they differ in their errors.
+            name = node.name if len(settings[node.name]) == 1 else f"{node.name}:{node.occ_cnt}"
+            if name not in made:
+                made[name] = _install(name, _parts(node), env, settings.keys())
+            names += made[name]
+        ends.append(len(names))
+    return names, ends
+
+
+def _parts(node: Node) -> list[Part]:
+    if node.base_type not in _CONVERTERS:
+        raise MadxError(f"Xsuite has nothing for the {node.base_type} {node.name}. Replace it")
+    parts = _CONVERTERS[node.base_type](node)
+    errors = node.align_errors or {}
+    # MAD-X applies an element's own offsets only where it is placed with `at`.
+    placed = node.value("at", 1e20) < 1e20 and node.base_type != "translation"
+    moves = {
+        field: plus(errors.get(key, 0.0), node[key] if placed else 0.0)
+        for key, field in _MISALIGNMENTS.items()
+    }
+    for part in parts:
+        if part.kind.allow_rot_and_shift and part.kind is not xt.Marker:
+            tilt = 0.0 if part.kind in _UNTILTED else node["tilt"]
+            turned = moves | {"rot_s_rad": plus(tilt, part.fields.get("rot_s_rad", 0.0))}
+            part.fields |= {key: value for key, value in turned.items() if not is_zero(value)}
+    if node.length and not any("length" in key for part in parts for key in part.fields):
+        half = Part(xt.Drift, {"length": node.l / 2}, "_half")
+        parts = [half, *parts, half]
+    return [limit, *parts] if (limit := aperture(node)) else parts
+
+
+def _install(name: str, parts: list[Part], env: xt.Environment, taken: Container[str]) -> list[str]:
+    names: dict[str, str] = {}
+    for part in {part.suffix: part for part in parts}.values():
+        full = name + part.suffix
+        while part.suffix and full in taken:
+            full += "_"
+        names[part.suffix] = full
+        env.elements[full] = element = part.build()
+        converge_focusing(element)
+        part.bind(env.ref[full])
+    if "_aper" in names:
+        env.get(name).name_associated_aperture = names["_aper"]
+    return [names[part.suffix] for part in parts]
+
+
+def losses(nodes: Sequence[Node]) -> list[str]:
+    """What acts in MAD-X and not, or not fully, in the line."""
+    found: dict[str, dict[str, None]] = defaultdict(dict)
+    for node in nodes:
+        for loss in _losses_of(node):
+            found[loss][node.name] = None
+    return [loss.format(listing(names, 3)) for loss, names in found.items()]
+
+
+def _losses_of(node: Node) -> Iterator[str]:
+    kind = node.base_type
+    lost = [key for key in _LOST_KEYS.get(kind, ()) if node.is_set(key)]
+    lost += ["p0"] * (node.value("p0") > 0)
+    lost += ["option thin_cf"] * bool(
+        kind == "multipole" and node.options["thin_cf"] and node.is_set("lrad")
+    )
+    for key in lost:
+        yield f"{key} acts in MAD-X, but Xsuite's {kind} has no place for it: {{}} left without it."
+    if kind in ("sbend", "rbend") and (node.is_set("h1") or node.is_set("h2")):
+        yield (
+            "Xsuite's bends have no pole-face curvature, so h1 and h2 of {} became thin "
+            "sextupoles. That is right to second order only."
+        )
+    if kind == "solenoid" and not node.length and node.is_set("ksi"):
+        yield (
+            "Xsuite has no thin solenoid, so ksi of {} acts as at the reference momentum. "
+            "Keep solenoids thick to work off momentum."
+        )
+    if node.value("apertype", "") not in (*SHAPES, "", "polygon"):
+        yield "The apertype of {} is not a shape that Xsuite has. Give it as aper_vx and aper_vy."

@@ -1,0 +1,241 @@
+"""Hands a job to MAD-X statement by statement, so that each error has a place.
+
+MAD-X runs a whole `if`, `while` or macro by itself, unless it could reach a file or a shell. Such
+a block is stepped through, with MAD-X deciding its conditions.
+"""
+
+import re
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+from ...errors import listing
+from ..decoding import decode
+from .folder import FILE_KEYS, READERS, Folder, named_file
+from .process import Madx, MadxError
+from .statements import NAME, QUOTED, Block, Statement, statements, without_comments, words
+
+OURS = "xmcmillan_"  # starts the names that we add to a job
+_SHELLS = {"system", "ptc_script", "ptc_open_gino", "rviewer"}
+_ENDINGS = {"return", "stop", "exit", "quit"}
+_PICTURES = {"plot", "setplot", "resplot"}  # skipped: they may start gnuplot
+_STEPPED = {"macro", "chdir", "assign", *READERS, *_SHELLS, *_ENDINGS, *_PICTURES}
+# These change no ring, so MAD-X's complaints about them are not ours.
+_OUTPUT = re.compile(
+    r"twiss|survey|value|show|help|printf?|write|save|emit|aperture|title|set|assign|removefile"
+    r"|create|fill|delete|(select_)?ptc_\w+"
+)
+# "was ignored" is said of a beam that gives its energy in several ways.
+_SKIPPED = re.compile(
+    r"skipped|(?<!was )ignored|not recogni|illegal|invalid|unknown|not found|not updated"
+)
+_UNSET = re.compile(r"undefined variable set to zero: (\S+)")
+_ASSIGNED = re.compile(rf"(?:^|[;{{}}])\s*(?:(?:const|real|int|shared)\s+)*({NAME})\s*:?=")
+_LINE = re.compile(rf"({NAME})\s*:\s*line\s*:?=([^;]*)")
+_BEAM = re.compile(r"(?:^|[;{}:])\s*beam\b(?![\w.%]|\s*(?:[:=]|->))([^;]*)")
+_LISTEN = "option, warn, verify, -info;"
+_DEEPEST = 60  # calls, macros and blocks within each other
+
+
+class _Return(Exception):
+    pass
+
+
+class _Stop(Exception):
+    pass
+
+
+class Job:
+    """What has been run, and what MAD-X does not tell of it."""
+
+    def __init__(self, madx: Madx) -> None:
+        self.madx = madx
+        self.parts: dict[str, set[str]] = {}  # the names within each line and sequence
+        self.used: set[str] = set()  # every name that is not just assigned to
+        self.has_default_beam = self.has_use = False
+        self._complaints: dict[str, str] = {}  # MAD-X's, with the first place of each
+        self._unset: dict[str, str] = {}  # variables, with the place of their first use
+        self._assigned: set[str] = set()
+        self._macros: dict[str, Statement] = {}
+        self._folder = Folder(madx.folder)
+        self._open_sequence: set[str] | None = None
+        madx.run(f"option, -echo; {_LISTEN} beam;")  # `use` stops without a beam
+
+    def run(self, paths: Sequence[Path]) -> None:
+        for i, path in enumerate(paths):
+            self._folder.job = path
+            try:
+                self._call(path, 0)
+            except _Stop as stop:
+                if unread := listing(map(str, paths[i + 1 :])):
+                    self._complaints[f"it stops before {unread}"] = str(stop)
+                break
+        if self._open_sequence is not None:
+            raise MadxError("its last sequence has no endsequence")
+
+    def assign(self, name: str, value: float) -> None:
+        """Set a variable that the job knows of."""
+        if (name := name.lower()) in self.madx.ask("variables") or name in self.used:
+            self.madx.run(f"{name} = {value!r};")
+            self._assigned.add(name)
+
+    def note_unset(self, place: str = "") -> None:
+        """Keep the variables that MAD-X found missing in the last request."""
+        for warning in self.madx.warnings:
+            if found := _UNSET.match(warning):
+                self._unset.setdefault(found[1], place)
+
+    def complaints(self) -> list[str]:
+        return [f"{text} ({place})" for text, place in self._complaints.items()]
+
+    def doubts(self, variables: dict[str, tuple[float, str | None]]) -> list[str]:
+        """What the user should hear of the job, given its variables at the end."""
+        found = []
+        if complaints := self.complaints():
+            found.append(
+                f"MAD-X passed over part of the job: {listing(complaints, 3)}. "
+                "Correct it if it was meant to act."
+            )
+        unset = [
+            name + (place and f" ({place})")
+            for name, place in self._unset.items()
+            if name not in self._assigned and not any(variables.get(name, ()))
+        ]
+        if unset:
+            found.append(
+                f"Variables that are used and never set count as zero: {listing(unset)}. "
+                "Check their spelling, or give the file that sets them."
+            )
+        return found
+
+    def _call(self, path: Path, depth: int) -> None:
+        try:
+            self._run_all(statements(without_comments(decode(path.read_bytes())), path), depth)
+        except _Return:
+            return
+
+    def _run_all(self, all_of: Iterable[Statement], depth: int) -> None:
+        for statement in all_of:
+            try:
+                if depth > _DEEPEST:
+                    raise MadxError("a file or macro calls itself without end")
+                self._run(statement, depth + 1)
+            except MadxError as error:
+                error.place = error.place or statement.place
+                raise
+
+    def _run(self, statement: Statement, depth: int) -> None:
+        command = statement.command
+        if statement.blocks and "macro" in words(statement.blocks[0].head):
+            self._macros[words(statement.text)[0]] = statement
+            self.madx.run(_one_line(self._harmless(statement)))
+        elif statement.blocks and self._needs_steps(statement.text):
+            self._step_through(statement, depth)
+        elif command == "exec" and self._needs_steps(statement.text):
+            self._run_all(self._expanded(statement), depth)
+        elif command in _SHELLS:
+            raise MadxError(f"reading starts no shell, so remove the {command} command")
+        elif command in _ENDINGS:
+            raise _Return if command == "return" else _Stop(statement.place)
+        elif command == "call":
+            self._call(self._folder.find(named_file(statement), statement.file), depth)
+        elif command == "chdir":
+            self._folder.change(statement)
+        elif command not in _PICTURES:
+            self._send(statement)
+
+    def _send(self, statement: Statement) -> None:
+        command = statement.command
+        warnings = self.madx.run(_one_line(self._folder.confined(statement)))
+        self.note_unset(statement.place)
+        for warning in warnings:
+            if OURS in warning:
+                raise MadxError("a macro that match runs may not read files or start a shell")
+            if _SKIPPED.search(warning.lower()) and not _OUTPUT.fullmatch(command):
+                self._complaints.setdefault(warning, statement.place)
+        self._note_definitions(statement)
+        if statement.blocks or command in ("option", "exec"):
+            self.madx.run(_LISTEN)
+
+    def _note_definitions(self, statement: Statement) -> None:
+        text = statement.text.lower()
+        if statement.blocks or statement.command == "exec":
+            text = ";".join(self._with_macros(text)).lower()
+        assigned = set(_ASSIGNED.findall(text))
+        self._assigned |= assigned
+        self.used |= set(words(text)) - assigned
+        if "line" in text:
+            self.parts |= {name: set(words(body)) for name, body in _LINE.findall(text)}
+        if any("sequence" not in words(beam) for beam in _BEAM.findall(text)):
+            self.has_default_beam = True
+        self.has_use |= "use" in text and "use" in words(text)
+        if statement.command == "sequence":
+            self._open_sequence = self.parts[words(text)[0]] = set()
+        elif statement.command == "endsequence":
+            self._open_sequence = None
+        elif self._open_sequence is not None:
+            self._open_sequence.add(statement.command)
+
+    def _with_macros(self, text: str) -> list[str]:
+        """The text, and that of every macro it can reach."""
+        texts, seen = [text], set[str]()
+        for reached in texts:
+            names = (set(words(reached)) & self._macros.keys()) - seen
+            texts += [self._macros[name].blocks[0].body for name in sorted(names)]
+            seen |= names
+        return texts
+
+    def _needs_steps(self, text: str) -> bool:
+        used = {word for reached in self._with_macros(text) for word in words(reached)}
+        # A macro's name may be put together from another's arguments.
+        indirect = any("exec" in words(body) for body in self._with_macros(text)[1:])
+        return indirect or bool(used & _STEPPED) or any(re.fullmatch(FILE_KEYS, w) for w in used)
+
+    def _step_through(self, statement: Statement, depth: int) -> None:
+        def enter(block: Block) -> None:
+            self._run_all(statements(block.body, statement.file, block.line), depth)
+
+        first = statement.blocks[0]
+        if words(first.head)[0] == "while":
+            while self._holds(first.head, statement):
+                enter(first)
+        elif taken := next((b for b in statement.blocks if self._holds(b.head, statement)), None):
+            enter(taken)
+
+    def _holds(self, head: str, statement: Statement) -> bool:
+        if "(" not in head:  # else
+            return True
+        test = f"{OURS}true = 0; if {head[head.index('(') :]} {{{OURS}true = 1;}}"
+        self._send(statement._replace(text=test))
+        return bool(self.madx.ask("value", f"{OURS}true"))
+
+    def _expanded(self, statement: Statement) -> Iterable[Statement]:
+        """A macro's body. MAD-X puts each argument wherever its name occurs, even within a word."""
+        tokens = re.findall(rf"{QUOTED}|[^\s,()]+", statement.text)
+        _, name, *arguments = [t if t[0] in "\"'" else t.lower() for t in tokens] + [""]
+        if (macro := self._macros.get(name)) is None:
+            raise MadxError(f"there is no macro {name}")
+        head, body, line = macro.blocks[0]
+        body = re.sub(rf"""({QUOTED})|[^"']+""", lambda found: found[1] or found[0].lower(), body)
+        for formal, given in zip(words(head)[1:-1], arguments[:-1], strict=False):
+            if given.startswith("$"):
+                given = str(int(self.madx.ask("value", given[1:])))
+            body = body.replace(formal, given)
+        return statements(body, macro.file, line)
+
+    def _harmless(self, statement: Statement) -> str:
+        """For a macro's definition, since `match` runs macros out of our sight."""
+        if statement.command in READERS | _SHELLS | {"chdir"}:
+            return f"{OURS}refused"
+        if statement.command in _PICTURES | _ENDINGS:
+            return _LISTEN
+        if not statement.blocks:
+            return self._folder.confined(statement)
+        bodies = (statements(block.body, statement.file) for block in statement.blocks)
+        return " ".join(
+            f"{block.head}{{{''.join(self._harmless(s) + ';' for s in body)}}}"
+            for block, body in zip(statement.blocks, bodies, strict=True)
+        )
+
+
+def _one_line(text: str) -> str:
+    return re.sub(r"\s", " ", text)

@@ -1,0 +1,112 @@
+"""One ring from MAD-X files: run them, choose the sequence, convert it and check it."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import xtrack as xt
+
+from ..._xsuite.environment import names_apart
+from ...errors import listing
+from ..choices import choose_sequence
+from .check import disagreement, madx_optics
+from .conversion import convert, losses
+from .expressions import Knobs
+from .job import OURS, Job
+from .node import Node, reference_particle
+from .process import Madx, MadxError, running_madx
+
+
+def read_ring(
+    paths: Sequence[Path], sequence: str | None, settings: Mapping[str, float]
+) -> tuple[xt.Line, list[str]]:
+    """The line, and what is doubtful about it. `settings` change knobs once the job has run."""
+    with running_madx() as madx:
+        job = Job(madx)
+        job.run(paths)
+        name, doubts = _choose(job, sequence)
+        found = _expand(job, name, settings)
+        env = xt.Environment()
+        knobs = Knobs(madx, env)
+        beams = madx.ask("beams")
+        beam = madx.ask("beam", name if name in beams else "default_beam")
+        common = {"knobs": knobs, "beam": beam, "options": madx.ask("options")}
+        nodes = [Node(**node, **common) for node in found]
+
+        theirs = madx_optics(madx, name, nodes)
+        for node, orbit in zip(nodes, theirs.orbit if theirs else (), strict=False):
+            node.orbit = (round(orbit[0], 12), round(orbit[2], 12))
+        with names_apart(env):
+            names, ends = convert(nodes, env)
+            doubts += knobs.doubts()  # only those that the ring depends on
+            for variable in knobs.variables:
+                if not variable.startswith(OURS):
+                    knobs.knob(variable)
+            line = env.new_line(name=name)
+    line.element_names = names
+    line.particle_ref = reference_particle(beam)
+
+    doubts += job.doubts(knobs.variables) + losses(nodes)
+    if difference := disagreement(line, nodes, ends, theirs):
+        doubts.append(difference)
+    if not job.has_default_beam and name not in beams:
+        line.particle_ref = None
+    return line, doubts
+
+
+def _choose(job: Job, sequence: str | None) -> tuple[str, list[str]]:
+    """The sequence asked for, or the one last used, or the only one that no other contains."""
+    names = list(dict.fromkeys([*job.madx.ask("sequences"), *job.parts]))
+    active = job.madx.ask("active")
+    if not names:
+        raise MadxError(
+            f"MAD-X says: {job.complaints()[0]}, and finds no sequence"
+            if job.complaints()
+            else "it holds no sequence. Give the lattice file as well"
+        )
+    inner = set().union(*job.parts.values())
+    outer = [name for name in names if name not in inner]
+    if sequence is not None or not job.has_use:
+        ordered = outer + [name for name in names if name in inner]
+        return choose_sequence(sequence or (outer[0] if len(outer) == 1 else None), ordered), []
+    doubt = f"The job's last `use` is of {active}, a part of {listing(outer)}, so that is read."
+    return active, [f"{doubt} Name the sequence to be sure."] * (active in inner)
+
+
+def _expand(job: Job, name: str, settings: Mapping[str, float]) -> list[dict[str, Any]]:
+    """The nodes within the range in use. A new `use` would wipe errors, range and corrections."""
+    madx = job.madx
+    before = _nodes(job, name) if _in_use(madx, name) else []
+    for knob, value in settings.items():
+        job.assign(knob, value)
+    marks = [(n["align_errors"], n["field_errors"], any(n["correction"])) for n in before]
+    whole = before and [before[i]["name"] for i in (0, -1)] == [f"{name}$start", f"{name}$end"]
+    if not before or (settings and whole and not any(map(any, marks))):
+        try:
+            madx.run(f"use, sequence={name};")
+        except MadxError as error:
+            error.place = f"in the sequence {name}"
+            raise
+        job.note_unset()
+    return _nodes(job, name) if settings or not before else before
+
+
+def _in_use(madx: Madx, name: str) -> bool:
+    if name not in madx.ask("sequences") or not madx.ask("expanded", name):
+        return False
+    said = madx.run(f"twiss, sequence={name}, betx=1, bety=1, table={OURS}open;")
+    return not any("not active" in warning for warning in said)  # as after seqedit
+
+
+def _nodes(job: Job, name: str) -> list[dict[str, Any]]:
+    madx = job.madx
+    job.note_unset()
+    nodes = madx.ask("nodes", name)
+    job.note_unset()
+    attributes = {n["name"]: n["attributes"] for n in nodes if n["occ_cnt"] and n["attributes"]}
+    for node in nodes:
+        node["attributes"] = node["attributes"] or attributes[node["name"]]
+    madx.run(f"select, flag=interpolate, clear; survey, sequence={name};")
+    rows = madx.ask("columns", "survey", ["name"])["name"]
+    start = [f"{n['name']}:{n['occ_cnt']}" for n in nodes].index(rows[0])
+    return nodes[start : start + len(rows)]
