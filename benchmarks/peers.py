@@ -47,25 +47,13 @@ def like_ptc(name):
     line.vars.update(RINGS[name][2])
     if name.startswith("iota"):
         line.append("trim", xt.Multipole(knl=[0, IOTA_TRIM]))
-    line.configure_drift_model("exact")
-    line.configure_bend_model(edge="dipole-only")  # PTC has no multipole fringe by default
-    for element in {line.get(name) for name in line.element_names}:
-        thick = isinstance(element, xt.Multipole) and element.isthick
-        if thick or isinstance(element, xt.Quadrupole | xt.Sextupole | xt.Octupole):
-            element.model, element.integrator = "drift-kick-drift-exact", "yoshida4"
-            element.num_multipole_kicks = 28
-        elif isinstance(element, xt.Cavity):
-            element.model = "drift-kick-drift-exact"
-        elif isinstance(element, xt.DipoleEdge):
-            element.model = "linear"
-    return line
+    return xm.refined(line)
 
 
 def separate_functions(line, kicks=2):
     """The same ring with each combined-function bend split into pure bends and thin kicks.
 
-    PTC solves Maxwell's equations in the curved frame to high order, and xtrack keeps only the
-    h k1 term, so their combined-function bends are not like models.
+    The two codes' combined-function bends are not like models: see `curvature_terms`.
     """
     parts = []
     for element in (line.get(name) for name in line.element_names):
@@ -89,6 +77,30 @@ def separate_functions(line, kicks=2):
             )
             parts += [xt.Multipole(knl=knl), piece] if i else [piece]
     return xt.Line(parts, particle_ref=line.particle_ref.copy())
+
+
+def curvature_terms(line, pieces=16):
+    """What Maxwell's equations add to the detuning in combined-function bends, to first order.
+
+    PTC's potential has h k2 (x^4/8 - x^2 y^2/2 + y^4/24) - h^2 k1 y^4/24, and xtrack's has not.
+    """
+    twiss, total = line.twiss4d(), np.zeros(3)
+    for i, bend in enumerate(map(line.get, line.element_names)):
+        if not isinstance(bend, xt.Bend | xt.RBend):
+            continue
+        s = (np.arange(pieces) + 0.5) * bend.length / pieces
+        face = bend.edge_entry_angle + isinstance(bend, xt.RBend) * bend.angle / 2
+        betas = []
+        for plane, k, sign in (("x", bend.k1 + bend.h**2, 1), ("y", -bend.k1, -1)):
+            beta = twiss[f"bet{plane}"][i]
+            alpha = twiss[f"alf{plane}"][i] - sign * bend.h * np.tan(face) * beta
+            phase = np.sqrt(complex(k)) * s
+            cos, sin = np.cos(phase).real, (s * np.sinc(phase / np.pi)).real
+            betas.append(((beta * cos - alpha * sin) ** 2 + sin**2) / beta)
+        (bx, by), hk2 = betas, bend.h * bend.k2
+        terms = [3 * hk2 * bx**2, -4 * hk2 * bx * by, (hk2 - bend.h**2 * bend.k1) * by**2]
+        total += np.mean(terms, axis=1) * bend.length / (16 * np.pi)
+    return dict(zip(("det_xx", "det_xy", "det_yx", "det_yy"), total[[0, 1, 1, 2]], strict=True))
 
 
 def as_madx(line):
@@ -116,7 +128,7 @@ def as_madx(line):
 
 
 class Ptc:
-    """PTC on a ring by name, from its own files, or on a line."""
+    """PTC on a ring: by name, from a file whose ring is `ring`, or from a line."""
 
     def __init__(self, ring, steps):
         from cpymad.madx import Madx
@@ -126,6 +138,8 @@ class Ptc:
         if isinstance(ring, xt.Line):
             files, sequence, knobs = [], "ring", {}
             madx.input(as_madx(ring))
+        elif isinstance(ring, Path):
+            files, sequence, knobs = [ring], "ring", {}
         else:
             files, sequence, knobs = RINGS[ring]
         for file in files:

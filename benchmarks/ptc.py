@@ -1,13 +1,18 @@
-"""The largest relative difference of the detuning matrix from PTC's, with like models."""
-
-import importlib.util
+"""The largest relative difference of `xm.refined`'s detuning matrix from PTC's."""
 
 import numpy as np
 import peers
 
-if importlib.util.find_spec("cpymad") is None:
-    print('Skipped: it needs pip install ".[benchmarks]".')
-else:
-    for name in peers.RINGS if peers.PUBLIC.is_dir() else ["delivery_ring"]:
-        ours, theirs = peers.against_ptc(name)
-        print(f"| {name} | {np.abs(ours / theirs - 1).max():.0e} |", flush=True)
+import xmcmillan as xm
+
+print("| Ring | Like models | As it is | With the curvature terms |\n|---|---|---|---|")
+for name in peers.RINGS if peers.PUBLIC.is_dir() else ["delivery_ring"]:
+    ours, theirs = peers.against_ptc(name)
+    gaps = [ours / theirs - 1]
+    if name in ("ps_mte", "sls2", "elena_coupled"):
+        with peers.Ptc(name, steps=5) as ptc:
+            exact = ptc.detuning()
+        line = peers.like_ptc(name)
+        plain, extra = xm.detuning(line), peers.curvature_terms(line)
+        gaps += [[(plain[k] + n * extra[k]) / exact[k] - 1 for k in exact] for n in (0, 1)]
+    print(f"| {name} |", " | ".join(f"{np.abs(gap).max():.1e}" for gap in gaps), "|", flush=True)

@@ -56,7 +56,10 @@ def madx_optics(madx: Madx, sequence: str, nodes: Sequence[Node]) -> Optics | No
 def disagreement(
     line: xt.Line, nodes: Sequence[Node], ends: Sequence[int], theirs: Optics | None
 ) -> str | None:
-    """A sentence on how the line differs from MAD-X's ring, if their models do not explain it."""
+    """A sentence on how the line differs from MAD-X's ring, if their models do not explain it.
+
+    The line's bends get nonlinear edges if it takes those to agree.
+    """
     ours = _optics(line, ends, theirs)
     if theirs is None:
         return ours and (
@@ -66,7 +69,10 @@ def disagreement(
     allowed = np.array([TUNE, TUNE, ORBIT + RELATIVE * np.abs(theirs.orbit[:, ::2]).max()])
     if (_distance(ours, theirs) <= allowed).all():
         return None
-    # Off the axis the models matter. Twiss has nonlinear edges and bends, but to second order only.
+    ours = _try_nonlinear_edges(line, ends, ours, theirs)
+    if (_distance(ours, theirs) <= allowed).all():
+        return None
+    # Off the axis the models matter. Twiss has exact magnets, but to second order only.
     like_twiss = _as_twiss_has_it(line)
     exact = _optics(like_twiss, ends, theirs)
     if ours and exact:
@@ -94,6 +100,23 @@ def disagreement(
         f"The converted ring differs from MAD-X's twiss: {found}. The optics first part at the "
         f"{node.base_type} {node.name}. {hint}"
     )
+
+
+def _try_nonlinear_edges(
+    line: xt.Line, ends: Sequence[int], ours: Optics | None, theirs: Optics
+) -> Optics | None:
+    """MAD-X's edges focus an orbit that crosses them at an angle, and xtrack's default do not."""
+    bends = [e for e in map(line.get, set(line.element_names)) if isinstance(e, xt.Bend | xt.RBend)]
+    if not bends or not theirs.orbit.any():
+        return ours
+    for bend in bends:
+        bend.edge_entry_model = bend.edge_exit_model = "dipole-only"
+    tried = _optics(line, ends, theirs)
+    if _distance(tried, theirs)[:2].max() < 0.5 * _distance(ours, theirs)[:2].max():
+        return tried
+    for bend in bends:
+        bend.edge_entry_model = bend.edge_exit_model = "linear"
+    return ours
 
 
 def _pair(tunes: np.ndarray) -> str:

@@ -111,11 +111,18 @@ def _install(name: str, parts: list[Part], env: xt.Environment, taken: Container
             full += "_"
         names[part.suffix] = full
         env.elements[full] = element = part.build()
-        converge_focusing(element)
+        if "knl" in part.fields and _has_kicked_focusing(part):
+            converge_focusing(element)
         part.bind(env.ref[full])
     if "_aper" in names:
         env.get(name).name_associated_aperture = names["_aper"]
     return [names[part.suffix] for part in parts]
+
+
+def _has_kicked_focusing(part: Part) -> bool:
+    fields = part.fields
+    own = fields.get("k1s" if part.kind is xt.Quadrupole else "k1", 0.0)
+    return not all(map(is_zero, [own, *fields["knl"][1:2], *fields.get("ksl", [])[1:2]]))
 
 
 def losses(nodes: Sequence[Node]) -> list[str]:

@@ -6,7 +6,7 @@ from math import pi
 import numpy as np
 import xtrack as xt
 
-from .expressions import Value, is_zero, plus, times
+from .expressions import Value, is_zero, times
 from .node import Node, Part, reference_particle
 from .process import MadxError
 
@@ -36,19 +36,17 @@ def cavity(node: Node) -> list[Part]:
 
 
 def crab_cavity(node: Node) -> list[Part]:
-    volts = times(node.beam["bv"], _volts(node))
-    return [Part(xt.CrabCavity, {"length": node.l, "crab_voltage": volts} | _wave(node))]
+    return [Part(xt.CrabCavity, {"length": node.l, "crab_voltage": _volts(node)} | _wave(node))]
 
 
 def rf_multipole(node: Node) -> list[Part]:
-    fields = {"voltage": _volts(node)} | _wave(node)
-    for side, errors in zip("ns", node.field_errors or ([], []), strict=True):
-        terms = node[f"k{side}l"]
-        terms += [0.0] * (len(np.trim_zeros(errors, "b")) - len(terms))
-        terms = map(plus, terms, [*errors, *[0.0] * len(terms)])
-        fields[f"k{side}l"] = [times(node.beam["bv"], term) for term in terms]
-        fields[f"phase_{side}"] = [times(turns, 2 * pi) for turns in node[f"p{side}l"]]
-    return [Part(xt.RFMultipole, fields)]
+    fields = {"voltage": _volts(node), "knl": node["knl"], "ksl": node["ksl"]} | _wave(node)
+    fields |= {f"phase_{k}": [times(turns, 2 * pi) for turns in node[f"p{k}l"]] for k in "ns"}
+    parts = [Part(xt.RFMultipole, fields)]
+    if node.field_errors and np.any(node.field_errors):  # they do not share the phases
+        errors = dict(zip(("knl", "ksl"), node.field_errors, strict=True))
+        parts.append(Part(xt.RFMultipole, errors | _wave(node), "_errors"))
+    return parts
 
 
 def matrix(node: Node) -> list[Part]:
@@ -67,7 +65,9 @@ def matrix(node: Node) -> list[Part]:
 
 
 def rotation(node: Node) -> list[Part]:
-    return [Part(xt.Rotation, {f"rot_{node.base_type[0]}_rad": node["angle"]})]
+    axis = node.base_type[0]
+    angle = times(node["angle"], 1.0 if axis == "s" else node.beam["bv"])
+    return [Part(xt.Rotation, {f"rot_{axis}_rad": angle})]
 
 
 def translation(node: Node) -> list[Part]:
@@ -88,7 +88,8 @@ def wires(node: Node) -> list[Part]:
         fields = dict(zip(keys.values(), values, strict=True))
         if is_zero(fields["current"]):
             continue
-        fields["current"] = times(node.beam["bv"], fields["current"])
+        # MAD-X's kick is that on a unit positive charge, whatever the beam.
+        fields["current"] = times(fields["current"], 1 / node.beam["charge"])
         parts.append(Part(xt.Wire, fields, f"_{i + 1}" if parts else ""))
         if not moves_orbit:
             _subtract_kick_on_orbit(parts[-1], "current", node)
@@ -103,17 +104,19 @@ def beam_beam(node: Node) -> list[Part]:
     if not (node.value("sigx") and node.value("sigy")):  # MAD-X then does nothing
         return marker(node)
     count = node["npart"] if node.is_set("npart") else node.beam["npart"]
+    beta, direction = node.beam["beta"], node.value("bbdir")
     other = {
-        "num_particles": count,
-        "q0": 1.0,
-        "beta0": -np.sign(node.value("bbdir")) * node.beam["beta"],
+        # A beam that moves along acts as one at rest, but for its magnetic force.
+        "num_particles": times(count, 1 - beta**2 if direction > 0 else 1.0),
+        "q0": node["charge"],
+        "beta0": beta if direction < 0 else 0.0,
         "Sigma_11": node["sigx"] ** 2,
         "Sigma_33": node["sigy"] ** 2,
         "shift_x": node["xma"],
         "shift_y": node["yma"],
     }
     fields = {f"other_beam_{key}": value for key, value in other.items()}
-    part = Part(xfields.BeamBeamBiGaussian2D, fields | {"other_beam_q0": node["charge"]})
+    part = Part(xfields.BeamBeamBiGaussian2D, fields)
     if not node.options["bborbit"]:
         _subtract_kick_on_orbit(part, "other_beam_q0", node)
     return [part]

@@ -56,10 +56,14 @@ def solenoid(node: Node) -> list[Part]:
     if is_zero(node["ksi"]):
         return [Part(xt.Marker)]
     # A thin solenoid is a round lens and a roll.
-    lens = np.eye(6).astype(object)
-    lens[1, 0] = lens[3, 2] = times(times(node["ks"], node["ksi"]), -0.25)
-    roll = {"rot_s_rad": times(node["ksi"], node.beam["bv"] / 2)}
-    return [Part(xt.FirstOrderTaylorMap, {"m1": lens}), Part(xt.Rotation, roll, "_roll")]
+    roll = times(node["ksi"], node.beam["bv"] / 2)
+    power = times(times(node["ks"], node["ksi"]), -0.25)
+    cos, sin = (node.knobs.apply(function, roll) for function in ("cos", "sin"))
+    matrix = np.eye(6).astype(object)
+    for i, j, share in ((0, 0, cos), (0, 2, sin), (2, 0, -sin), (2, 2, cos)):
+        matrix[i, j] = matrix[i + 1, j + 1] = share
+        matrix[i + 1, j] = times(power, share)
+    return [Part(xt.FirstOrderTaylorMap, {"m1": matrix})]
 
 
 def bend(node: Node) -> list[Part]:
@@ -72,7 +76,7 @@ def bend(node: Node) -> list[Part]:
             length, fields = node["l"] / ratio, {"length_straight": node["l"]}
         else:
             fields = {"length_straight": times(length, ratio)}
-    fields |= {"angle": angle} | {k: times(_scale(node), node[k]) for k in ("k1", "k2")}
+    fields |= {"angle": angle} | {k: times(bv, node[k]) for k in ("k1", "k2")}
     k0 = times(_scale(node), or_else(node["k0"], over(node["angle"], length)))
     if not (is_zero(node["k0"]) and is_zero(node["ktap"])):
         # The orbit meets each face at half of the excess angle.
@@ -105,7 +109,7 @@ def multipole(node: Node) -> list[Part]:
         [times(plus(1.0, node["ktap"]), k) for k in node[key]] for key in ("knl", "ksl")
     )
     bv, length = node.beam["bv"], node["lrad"] if node.options["thin_foc"] else 0.0
-    angle = times(bv, or_else(node["angle"], node["knl"][0] if normal else 0.0))
+    angle = times(bv, or_else(node["angle"], normal[0] if normal else 0.0))
     fields = _multipoles(node, normal, [0.0, *skew[1:]]) | {"hxl": angle, "length": length}
     parts = [Part(xt.Multipole, fields)]
     if skew and not is_zero(skew[0]):
@@ -125,10 +129,7 @@ def kicker(node: Node) -> list[Part]:
         key = f"c{plane}kick"
         correction = node[key] if node.value(key) == corrected else corrected
         correction = correction if key in node.attributes else 0.0
-        # MAD-X divides a thick kicker's error by its length.
-        kicks.append(
-            times(node.beam["bv"], plus(plus(own, correction), error[0] / (node.length or 1)))
-        )
+        kicks.append(times(node.beam["bv"], plus(plus(own, correction), error[0])))
     return [_deflector(node, *kicks)]
 
 
