@@ -13,8 +13,11 @@ from .job import OURS
 from .node import Node
 from .process import Madx, MadxError
 
-# What the codes may differ by on any ring: in tune, in orbit [m], and relative to the orbit.
-TUNE, ORBIT, RELATIVE = 2e-5, 1e-7, 1e-3
+# What the codes may differ by on any ring: in tune, and in orbit [m].
+TUNE, ORBIT = 2e-5, 1e-7
+# Twiss stops at second order in the orbit and in dipole errors. That adds to the first in
+# proportion to the orbit's largest angle [1/rad], and to the second to its largest offset.
+TUNE_PER_ANGLE, ORBIT_PER_OFFSET = 0.1, 1e-2
 _COORDINATES = ["x", "px", "y", "py"]
 _MATRIX = [f"re{i}{j}" for i in range(1, 5) for j in range(1, 5)]
 _OWN_ORDER = {xt.Bend: 2, xt.RBend: 2, xt.Quadrupole: 1, xt.Sextupole: 2, xt.Octupole: 3}
@@ -40,13 +43,18 @@ def madx_optics(madx: Madx, sequence: str, nodes: Sequence[Node]) -> Optics | No
         )
         if nodes[0].beam["radiate"]:
             madx.run(f"beam{own_beam}, radiate=false;")
-        said = madx.run(f"twiss, sequence={sequence}, rmatrix, tolerance=1e-10, table={table};")
-        if any("twiss failed" in warning.lower() for warning in said):
+        twiss = f"twiss, sequence={sequence}, table={table}"
+        said = madx.run(f"{twiss}, tolerance=1e-10;")
+        found = madx.ask("columns", table, ["mux", "muy", *_COORDINATES])
+        if any("twiss failed" in warning.lower() for warning in said) or not found.get("mux"):
             return None
-        found = madx.ask("columns", table, ["mux", "muy", *_COORDINATES, *_MATRIX])
+        # Only an open twiss gives the matrices from the start.
+        start = "".join(f", {key}={found[key][-1]!r}" for key in _COORDINATES)
+        madx.run(f"{twiss}, rmatrix, betx=1, bety=1{start};")
+        found |= madx.ask("columns", table, _MATRIX)
     except MadxError:
         return None
-    if len(found.get("mux", ())) != len(nodes) or not np.isfinite(list(found.values())).all():
+    if any(len(column) != len(nodes) or not np.isfinite(column).all() for column in found.values()):
         return None
     orbit, matrices = (np.transpose([found[k] for k in keys]) for keys in (_COORDINATES, _MATRIX))
     tunes = np.array([found["mux"][-1], found["muy"][-1]])
@@ -66,10 +74,11 @@ def disagreement(
             f"MAD-X's twiss fails on this ring, so its conversion is unchecked. Its tunes are "
             f"{_pair(ours.tunes)}."
         )
-    allowed = np.array([TUNE, TUNE, ORBIT + RELATIVE * np.abs(theirs.orbit[:, ::2]).max()])
-    if (_distance(ours, theirs) <= allowed).all():
-        return None
-    ours = _try_nonlinear_edges(line, ends, ours, theirs)
+    allowed = np.array([TUNE, TUNE, ORBIT])
+    if (_distance(ours, theirs)[:2] > TUNE).any():
+        ours = _try_nonlinear_edges(line, ends, ours, theirs)
+    offset, angle = (np.abs(theirs.orbit[:, i::2]).max() for i in (0, 1))
+    allowed += [TUNE_PER_ANGLE * angle, TUNE_PER_ANGLE * angle, ORBIT_PER_OFFSET * offset]
     if (_distance(ours, theirs) <= allowed).all():
         return None
     # Off the axis the models matter. Twiss has exact magnets, but to second order only.

@@ -1,6 +1,6 @@
 """From MAD-X's nodes to a line."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Container, Iterator, Sequence
 
 import xtrack as xt
@@ -8,8 +8,9 @@ import xtrack as xt
 from ...errors import listing
 from ...refinement import converge_focusing
 from . import devices, magnets
+from .alignment import aligned
 from .apertures import SHAPES, aperture
-from .expressions import is_zero, plus
+from .expressions import is_zero
 from .node import Node, Part
 from .process import MadxError
 
@@ -51,9 +52,6 @@ _LOST = {
     "thinwire": "ilnorm",
 }
 _LOST_KEYS = {kind: keys.split() for kinds, keys in _LOST.items() for kind in kinds.split()}
-_MISALIGNMENTS = {"dx": "shift_x", "dy": "shift_y", "ds": "shift_s"}
-_MISALIGNMENTS |= {"dphi": "rot_x_rad", "dtheta": "rot_y_rad", "dpsi": "rot_s_rad_no_frame"}
-_UNTILTED = (xt.Drift, xt.Device, xt.NonLinearLens)
 
 
 def convert(nodes: Sequence[Node], env: xt.Environment) -> tuple[list[str], list[int]]:
@@ -64,7 +62,7 @@ def convert(nodes: Sequence[Node], env: xt.Environment) -> tuple[list[str], list
     made: dict[str, list[str]] = {}
     gaps: dict[float, str] = {}
     names: list[str] = []
-    ends = []
+    ends, seen = [], Counter[str]()
     for node in nodes:
         if node.occ_cnt == 0:  # a gap that MAD-X has filled
             if node.length not in gaps:
@@ -73,7 +71,8 @@ def convert(nodes: Sequence[Node], env: xt.Environment) -> tuple[list[str], list
             names.append(gaps[node.length])
         elif not node.name.endswith(("$start", "$end")):
             # Occurrences share one element, unless they differ in their errors.
-            name = node.name if len(settings[node.name]) == 1 else f"{node.name}:{node.occ_cnt}"
+            seen[node.name] += 1  # MAD-X's own count restarts in each inner sequence
+            name = node.name if len(settings[node.name]) == 1 else f"{node.name}:{seen[node.name]}"
             if name not in made:
                 made[name] = _install(name, _parts(node), env, settings.keys())
             names += made[name]
@@ -85,18 +84,7 @@ def _parts(node: Node) -> list[Part]:
     if node.base_type not in _CONVERTERS:
         raise MadxError(f"Xsuite has nothing for the {node.base_type} {node.name}. Replace it")
     parts = _CONVERTERS[node.base_type](node)
-    errors = node.align_errors or {}
-    # MAD-X applies an element's own offsets only where it is placed with `at`.
-    placed = node.value("at", 1e20) < 1e20 and node.base_type != "translation"
-    moves = {
-        field: plus(errors.get(key, 0.0), node[key] if placed else 0.0)
-        for key, field in _MISALIGNMENTS.items()
-    }
-    for part in parts:
-        if part.kind.allow_rot_and_shift and part.kind is not xt.Marker:
-            tilt = 0.0 if part.kind in _UNTILTED else node["tilt"]
-            turned = moves | {"rot_s_rad": plus(tilt, part.fields.get("rot_s_rad", 0.0))}
-            part.fields |= {key: value for key, value in turned.items() if not is_zero(value)}
+    parts = aligned(parts, node)
     if node.length and not any("length" in key for part in parts for key in part.fields):
         half = Part(xt.Drift, {"length": node.l / 2}, "_half")
         parts = [half, *parts, half]

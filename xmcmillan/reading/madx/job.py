@@ -30,6 +30,8 @@ _SKIPPED = re.compile(
 )
 _UNSET = re.compile(r"undefined variable set to zero: (\S+)")
 _ASSIGNED = re.compile(rf"(?:^|[;{{}}])\s*(?:(?:const|real|int|shared)\s+)*({NAME})\s*:?=")
+_OWNER = re.compile(rf"(?<![\w.$%])({NAME})\s*->")
+_LABEL = re.compile(rf"(?:^(?={NAME}\s*:(?!=))|label\s*=\s*)({NAME})")
 _LINE = re.compile(rf"({NAME})\s*:\s*line\s*:?=([^;]*)")
 _BEAM = re.compile(r"(?:^|[;{}:])\s*beam\b(?![\w.%]|\s*(?:[:=]|->))([^;]*)")
 _LISTEN = "option, warn, verify, -info;"
@@ -55,6 +57,8 @@ class Job:
         self._complaints: dict[str, str] = {}  # MAD-X's, with the first place of each
         self._unset: dict[str, str] = {}  # variables, with the place of their first use
         self._assigned: set[str] = set()
+        self._owners: dict[str, str] = {}  # the names before a ->, with their place
+        self._labels: set[str] = set()  # of commands and blocks of optics too
         self._macros: dict[str, Statement] = {}
         self._folder = Folder(madx.folder)
         self._open_sequence: set[str] | None = None
@@ -71,6 +75,9 @@ class Job:
                 break
         if self._open_sequence is not None:
             raise MadxError("its last sequence has no endsequence")
+        for owner, place in self._owners.items():  # MAD-X reads a missing one's attributes as zero
+            if owner not in self._labels and not self.madx.ask("element", owner):
+                self._unset.setdefault(f"{owner}->", place)
 
     def assign(self, name: str, value: float) -> None:
         """Set a variable that the job knows of."""
@@ -163,6 +170,9 @@ class Job:
         assigned = set(_ASSIGNED.findall(text))
         self._assigned |= assigned
         self.used |= set(words(text)) - assigned
+        if "->" in text and not statement.blocks and statement.command != "exec":
+            self._owners |= {o: statement.place for o in _OWNER.findall(text) if o != "beam"}
+        self._labels.update(_LABEL.findall(text))
         if "line" in text:
             self.parts |= {name: set(words(body)) for name, body in _LINE.findall(text)}
         if any("sequence" not in words(beam) for beam in _BEAM.findall(text)):

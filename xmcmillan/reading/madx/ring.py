@@ -108,5 +108,6 @@ def _nodes(job: Job, name: str) -> list[dict[str, Any]]:
         node["attributes"] = node["attributes"] or attributes[node["name"]]
     madx.run(f"select, flag=interpolate, clear; survey, sequence={name};")
     rows = madx.ask("columns", "survey", ["name"])["name"]
-    start = [f"{n['name']}:{n['occ_cnt']}" for n in nodes].index(rows[0])
+    labels = [node.pop("label") for node in nodes]
+    start = labels.index(rows[0]) if len(rows) < len(nodes) else 0
     return nodes[start : start + len(rows)]

@@ -17,6 +17,7 @@ import numpy
 
 numpy.__all__ = []  # cpymad star-imports numpy, which would double the time to start
 from cpymad import libmadx  # noqa: E402
+from cpymad.util import name_to_internal  # noqa: E402
 
 
 def attributes(command: dict[str, Any]) -> dict[str, Any]:
@@ -48,6 +49,7 @@ def nodes(sequence: str) -> list[dict[str, Any]]:
             {key: node[key] for key in ("name", "base_type", "occ_cnt", "length")}
             | {
                 "attributes": attributes(node) if node["occ_cnt"] <= 1 else None,
+                "label": name_to_internal(node["node_name"]),  # as in a table
                 "correction": (node["chkick"], node["cvkick"]),
                 "field_errors": field and (field.dkn, field.dks),
                 "align_errors": align and align._asdict(),
