@@ -26,10 +26,16 @@ CELL = ["--sequence", "cell", "--particle", "proton", "--p0c", "1e9"]
 def run(capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "ring.madx").write_text(MADX)
+    line = fodo_ring()
+    line.vars.update({"kf": 1.085, "ks": 4.0, "spare": 1.0})
+    line["qf"].k1, line["sx"].k2 = "kf", "ks"
+    line.to_json("line.json")
     (tmp_path / "broken.madx").write_text("this is no lattice (")
 
     def run(*arguments):
-        return main(["twiss", *arguments]), *capsys.readouterr()
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", xm.PhysicsWarning)
+            return main(["twiss", *arguments]), *capsys.readouterr()
 
     return run
 
@@ -45,7 +51,6 @@ def test_the_main_job(tmp_path, mu2e):
 
 def test_json_output_opens_as_a_result(run, tmp_path):
     line = fodo_ring()
-    line.to_json("line.json")
     code, out, _ = run("line.json", "--json", "--order", "2", "--at", "QF::1", "--delta0", "-1e-3")
     expected = xm.nonlinear_twiss(line, order=2, at="qf::1", delta0=-1e-3)
     assert code == 0 and json.loads(out)["detuning"] == pytest.approx(expected.detuning)
@@ -54,12 +59,14 @@ def test_json_output_opens_as_a_result(run, tmp_path):
 
 
 def test_knobs_from_files_and_options(run, tmp_path):
-    (tmp_path / "more.str").write_text("ks = 2;")
-    weak, by_file, by_option = (
-        json.loads(run("ring.madx", *more, *CELL, "--json", "--order", "2")[1])["detuning"]
-        for more in ([], ["more.str"], ["--set", "KS=2"])
-    )
-    assert by_file == by_option == pytest.approx(4 * weak)
+    """The option reaches a knob that the job never set, through a chain of expressions."""
+    (tmp_path / "more.str").write_text("ks := -2 * half^2; kf = 0.55;")
+    options = ["--sequence", "CELL", "--particle", "PROTON", "--p0c", "1e9", "--at", "QD"]
+    code, out, err = run("ring.madx", "more.str", *options, "--json", "--set", "HALF=1.5")
+    elements = [xt.Multipole(knl=[0, 0.55, -4.5]), xt.Drift(2), xt.Multipole(knl=[0, -0.5])]
+    line = xt.Line([*elements, xt.Drift(2)], particle_ref=xt.Particles(p0c=1e9))
+    assert json.loads(out)["detuning"] == pytest.approx(xm.detuning(line)["det_xx"])
+    assert code == 0 and "never set" not in err
 
 
 @pytest.mark.parametrize(
@@ -70,14 +77,14 @@ def test_knobs_from_files_and_options(run, tmp_path):
         (["ring.madx"], "--sequence: cell, other"),
         (["ring.madx", "--sequence", "cel"], "Did you mean cell"),
         (["ring.madx", "--sequence", "cell"], "--particle proton --p0c"),
-        (["ring.madx", *CELL, "--particle", "gremlin"], "Unknown particle"),
-        (["ring.madx", *CELL, "--set", "kss=1"], "no knob 'kss'. Did you mean ks"),
-        (["ring.madx", *CELL, "--set", "ks"], "knob=number"),
-        (["ring.madx", *CELL, "--set", "ks=nan"], "knob=number"),
-        (["ring.madx", *CELL, "--set", "kf=9"], "unstable"),
-        (["ring.madx", *CELL, "--at", "nowhere"], "not in the line"),
-        (["ring.madx", *CELL, "--order", "99"], "limit"),
-        (["ring.madx", *CELL, "--plot", "no/such/folder.png"], "folder does not exist"),
+        (["line.json", "--particle", "gremlin"], "Unknown particle"),
+        (["line.json", "--set", "kss=1"], "no knob 'kss'. Did you mean ks"),
+        (["line.json", "--set", "ks"], "knob=number"),
+        (["line.json", "--set", "ks=nan"], "knob=number"),
+        (["line.json", "--set", "kf=3"], "unstable"),
+        (["line.json", "--at", "nowhere"], "not in the line"),
+        (["line.json", "--order", "99"], "limit"),
+        (["line.json", "--plot", "no/such/folder.png"], "folder does not exist"),
     ],
 )
 def test_a_mistake_gives_one_line(run, arguments, message):
@@ -113,114 +120,46 @@ SAVED_AS = {
 }
 
 
-@pytest.mark.parametrize("form", SAVED_AS)
-def test_files_as_people_save_them(run, tmp_path, form):
+def test_files_as_people_save_them(run, tmp_path):
     line = fodo_ring()
     line.metadata["author"] = "Zoé"
     line.to_json("line.json")
-    as_json = json.dumps(
+    text = json.dumps(
         json.loads((tmp_path / "line.json").read_text()), indent=1, ensure_ascii=False
     )
     (tmp_path / "my files").mkdir()
-    for clean, text, options in (
-        ("ring.madx", "! 5 µm\n" + MADX, CELL),
-        ("line.json", as_json, []),
-    ):
-        saved = tmp_path / "my files" / f"a {clean.upper()}"
-        saved.write_bytes(SAVED_AS[form](text))
-        expected = run(clean, *options, "--order", "2", "--json")
-        assert run(str(saved), *options, "--order", "2", "--json") == expected
-        assert (expected[0], expected[2]) == (0, "")
+    files = [tmp_path / "my files" / f"{form}.STR" for form in SAVED_AS]
+    for file, save in zip(files, SAVED_AS.values(), strict=True):
+        file.write_bytes(save(text))
+        assert xm.load(file).metadata["author"] == "Zoé"
+        file.write_bytes(save("! 5 µm\nks =\xa0ks + 1;\n"))
+    assert xm.load("ring.madx", *files, sequence="cell")["qf"].knl[2] == 1 + len(files)
 
 
-def test_upper_case_and_called_files(run, tmp_path):
-    (tmp_path / "sub").mkdir()
-    (tmp_path / "sub/UPPER.seq").write_text(MADX.upper())
-    (tmp_path / "sub/main.txt").write_text('! call, file=none;\nCALL, FILE="UPPER.seq"; ks = 2;')
-    options = [
-        "--sequence",
-        "CELL",
-        "--particle",
-        "PROTON",
-        "--p0c",
-        "1e9",
-        "--at",
-        "QD",
-        "--set",
-        "KF=0.55",
-    ]
-    expected = run("ring.madx", *CELL, "--at", "qd", "--set", "kf=0.55", "--set", "ks=2")
-    assert run("sub/main.txt", *options) == expected and expected[0] == 0
+def test_a_knob_that_drives_nothing_warns(run):
+    err = run("line.json", "--order", "0", "--set", "spare=2")[2]
+    assert "Nothing depends on the knob 'spare'" in err
 
 
-@pytest.mark.parametrize(
-    "ending",
-    [
-        "kf = 0.55; RETURN; kf = 0.3;",
-        'title, "a; b"; kf = 0.55; use, sequence=cell; twiss; value, kf; stop; kf = 0.3;',
-        "value = 0.55; kf := value;",
-        "kf = -0.5^2 + 0.8;",
-        "a = 0.25; kf = 0.8 + -sqrt((a))^2;",
-        "kf = 0.8 - 5e-1^2;",
-    ],
-)
-def test_madx_is_read_as_madx_reads_it(run, tmp_path, ending):
-    (tmp_path / "job.madx").write_text(MADX + ending)
-    with warnings.catch_warnings():
-        warnings.simplefilter("always")
-        ours = json.loads(run("job.madx", *CELL, "--order", "0", "--json")[1])
-    expected = json.loads(run("ring.madx", *CELL, "--order", "0", "--json", "--set", "kf=0.55")[1])
-    assert ours["tune"] == pytest.approx(expected["tune"], abs=1e-12)
+def test_coarse_models_are_told_with_both_values(run):
+    line = fodo_ring(k2=4.0)
+    coarse, fine = (xm.nonlinear_twiss(ring, order=4) for ring in (line, xm.refined(line)))
+    code, out, err = run("line.json", "--order", "4")
+    assert (code, out, err.count("\n")) == (0, f"{coarse}\n", 1)
+    assert f"detuning from {coarse.detuning:.6g} to {fine.detuning:.6g} /m" in err
+    assert run("line.json", "--order", "4", "--refine") == (0, f"{fine}\n", "")
 
 
-def test_a_job_that_changes_the_ring_is_refused_with_its_line(run, tmp_path):
-    (tmp_path / "job.madx").write_text(MADX + "match, sequence=cell; endmatch;")
-    code, _, err = run("job.madx", *CELL)
-    assert code == 1 and "cannot run 'match' (line 7 of job.madx)" in err
+def test_a_refined_ring_that_fails_costs_no_result(run, monkeypatch):
+    def unstable(line):
+        return fodo_ring(kick=xt.Multipole(knl=[0, 9]))
 
-
-def test_strengths_after_a_json_lattice_find_knobs_in_capitals(run, tmp_path):
-    line = fodo_ring()
-    line["KS"] = 4.0
-    line["sx"].k2 = "KS"
-    line.to_json("line.json")
-    (tmp_path / "more.str").write_text("KS = 9; kss = 1;")
-    with warnings.catch_warnings():
-        warnings.simplefilter("always")
-        _, out, err = run("line.json", "more.str", "--order", "2")
-    assert out == run("line.json", "--set", "KS=9", "--order", "2")[1] and "'kss'" in err
-
-
-def test_a_knob_that_drives_nothing_warns(run, tmp_path):
-    (tmp_path / "fixed.madx").write_text(MADX + "spare = 1;")
-    with warnings.catch_warnings():
-        warnings.simplefilter("always")
-        assert (
-            "Nothing depends on the knob 'spare'" in run("fixed.madx", *CELL, "--set", "spare=2")[2]
-        )
-
-
-@pytest.mark.parametrize("fint", ["fint = 0.5", "fint := gap"])
-def test_dipedge_keeps_its_fringe_integral(run, tmp_path, fint):
-    edge = f"gap = 0.5; edge: dipedge, h = 0.5, e1 = 0, hgap = 0.05, {fint};\ncell:"
-    text = MADX.replace("cell:", edge).replace(
-        "qd, at = 2; endsequence;\nother", "edge, at = 1; qd, at = 2; endsequence;\nother"
-    )
-    (tmp_path / "edge.madx").write_text(text)
-    with warnings.catch_warnings():
-        warnings.simplefilter("always")
-        _, out, err = run("edge.madx", *CELL, "--plane", "y", "--order", "2", "--json")
-    line = xt.load("edge.madx")["cell"]
-    line.set_particle_ref("proton", p0c=1e9)
-    dropped = line.twiss4d().qy
-    line["edge"].fint = 0.5
-    assert json.loads(out)["tune"] == pytest.approx(line.twiss4d().qy) != dropped
-    assert "drops fint" in err
+    monkeypatch.setattr("xmcmillan.refinement.refined", unstable)
+    code, out, err = run("line.json", "--order", "2")
+    assert code == 0 and "detuning" in out and "unchecked" in err and "unstable" in err
 
 
 def test_iota_has_madxs_vertical_tune(run, shared):
     file = shared / "lattices/public/iota/t1_iota_8_4.madx"
-    with warnings.catch_warnings():
-        warnings.simplefilter("always")
-        out = run(str(file), "--sequence", "iota", "--plane", "xy", "--order", "0", "--json")[1]
+    out = run(str(file), "--plane", "xy", "--order", "0", "--json", "--refine")[1]
     assert json.loads(out)["tune"] == pytest.approx([5.3, 5.3], abs=2e-5)

@@ -1,4 +1,4 @@
-"""The detuning matrix against MAD-X/PTC, with like models. PTC's coefficients are per 2J."""
+"""The detuning matrix of refined rings against MAD-X/PTC, with like models."""
 
 import sys
 from pathlib import Path
@@ -6,12 +6,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-pytest.importorskip("cpymad", reason="needs the benchmarks extra")
 sys.path.insert(0, str(Path(__file__).parents[1] / "benchmarks"))
 import peers  # noqa: E402
 
 
-@pytest.mark.filterwarnings("ignore::FutureWarning")
 @pytest.mark.parametrize("name", [name for name in peers.RINGS if name != "sls2"])
 def test_detuning_matrix(request, name):
     """SLS 2 takes PTC too long for a test; benchmarks/run_all.py compares it."""

@@ -118,7 +118,7 @@ def _warn_of_models(nt: Any, analyse_refined: Callable[[], Any]) -> None:
         return
     if changes:
         warn(
-            f"The magnet models decide this result. Refining them moves {' and '.join(changes)}. "
+            f"The magnet models decide this result. Refining them moves {', '.join(changes)}. "
             "Add --refine for converged models."
         )
 

@@ -19,8 +19,8 @@ _FACES |= dict.fromkeys((xt.ThinSliceBendEntry, xt.ThinSliceRBendEntry), ("entry
 _FACES |= dict.fromkeys((xt.ThinSliceBendExit, xt.ThinSliceRBendExit), ("exit",))
 _KICKS = 7  # in one step of the sixth-order integrator
 # The betatron phase [rad] of a step. Focusing that is given as kicks needs short ones, to keep
-# the tunes within 1e-6. A quadrupole's matrix is exact, and only small terms are integrated.
-_KICKED_STEP, _MATRIX_STEP = 0.17, 0.4
+# the tunes within 1e-5. A quadrupole's matrix is exact, and only small terms are integrated.
+_KICKED_STEP, _MATRIX_STEP = 0.17, 0.6
 
 
 def refined(line: xt.Line) -> xt.Line:

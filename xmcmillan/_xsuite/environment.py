@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import xobjects as xo
 import xtrack as xt
 from xdeps.refs import is_ref
 
@@ -41,3 +42,16 @@ def elements_driven(line: xt.Line, fields: tuple[str, ...]) -> set[str]:
         if len(path) > 1 and path[-2] in fields and path[-1] in line._element_dict:
             names.add(path[-1])
     return names
+
+
+@private_names()
+def named_line(env: xt.Environment, name: str, element_names: list[str]) -> xt.Line:
+    """`env.new_line` would lay the elements out anew, which is slow and needless."""
+    line = env.lines[name] = xt.Line(env=env, element_names=element_names)
+    line._name = name
+    return line
+
+
+def shared_buffer() -> dict[str, Any]:
+    """The keyword that puts new elements together, where a tracker would have to move them."""
+    return {"_buffer": xo.context_default.new_buffer()}

@@ -2,9 +2,11 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Container, Iterator, Sequence
+from typing import Any
 
 import xtrack as xt
 
+from ..._xsuite.environment import shared_buffer
 from ...errors import listing
 from ...refinement import converge_focusing
 from . import devices, magnets
@@ -60,6 +62,7 @@ def convert(nodes: Sequence[Node], env: xt.Environment) -> tuple[list[str], list
     for node in nodes:
         settings[node.name].add(node.own_settings())
     made: dict[str, list[str]] = {}
+    buffer = shared_buffer()
     gaps: dict[float, str] = {}
     names: list[str] = []
     ends, seen = [], Counter[str]()
@@ -67,14 +70,14 @@ def convert(nodes: Sequence[Node], env: xt.Environment) -> tuple[list[str], list
         if node.occ_cnt == 0:  # a gap that MAD-X has filled
             if node.length not in gaps:
                 gaps[node.length] = f"||drift_{len(gaps) + 1}"
-                env.elements[gaps[node.length]] = xt.Drift(length=node.length)
+                env.elements[gaps[node.length]] = xt.Drift(length=node.length, **buffer)
             names.append(gaps[node.length])
         elif not node.name.endswith(("$start", "$end")):
             # Occurrences share one element, unless they differ in their errors.
             seen[node.name] += 1  # MAD-X's own count restarts in each inner sequence
             name = node.name if len(settings[node.name]) == 1 else f"{node.name}:{seen[node.name]}"
             if name not in made:
-                made[name] = _install(name, _parts(node), env, settings.keys())
+                made[name] = _install(name, _parts(node), env, settings.keys(), buffer)
             names += made[name]
         ends.append(len(names))
     return names, ends
@@ -91,14 +94,16 @@ def _parts(node: Node) -> list[Part]:
     return [limit, *parts] if (limit := aperture(node)) else parts
 
 
-def _install(name: str, parts: list[Part], env: xt.Environment, taken: Container[str]) -> list[str]:
+def _install(
+    name: str, parts: list[Part], env: xt.Environment, taken: Container[str], buffer: dict[str, Any]
+) -> list[str]:
     names: dict[str, str] = {}
     for part in {part.suffix: part for part in parts}.values():
         full = name + part.suffix
         while part.suffix and full in taken:
             full += "_"
         names[part.suffix] = full
-        env.elements[full] = element = part.build()
+        env.elements[full] = element = part.build(**buffer)
         if "knl" in part.fields and _has_kicked_focusing(part):
             converge_focusing(element)
         part.bind(env.ref[full])

@@ -83,7 +83,7 @@ def wires(node: Node) -> list[Part]:
     keys = {"current": "current", "l_phy": "L_phy", "l_int": "L_int", "xma": "xma", "yma": "yma"}
     choice = node.value("closed_orbit")
     moves_orbit = node.options["bborbit"] if choice < 0 else choice
-    parts = []
+    parts: list[Part] = []
     for i, values in enumerate(zip(*(node[key] for key in keys), strict=False)):
         fields = dict(zip(keys.values(), values, strict=True))
         if is_zero(fields["current"]):

@@ -13,11 +13,11 @@ READERS |= {"seterr", "readcorr", "setcorr", "getorbit", "getkick", "getdisp"}
 # Attributes that name a file; `to` and `echo` have other meanings in other commands.
 FILE_KEYS = r"\w*file(?:name)?|[cm]list|folder|dir|offsetelem|pipefile"
 _OWN_KEYS = {"copyfile": "|to", "renamefile": "|to", "assign": "|echo"}
-_INPUT_KEYS = {"halofile", "trueprofile", "offsetelem", "pipefile"}
+_INPUT_KEYS = {"halofile", "trueprofile", "offsetelem", "pipefile", "apertype"}
 
 
 def _attribute(statement: Statement) -> re.Pattern[str]:
-    keys = FILE_KEYS + _OWN_KEYS.get(statement.command, "")
+    keys = FILE_KEYS + "|apertype" + _OWN_KEYS.get(statement.command, "")
     return re.compile(rf"{QUOTED}|(?<=[,\s])({keys})\s*:?=\s*({QUOTED}|[^,]*)", re.IGNORECASE)
 
 
@@ -66,6 +66,8 @@ class Folder:
         def move(found: re.Match[str]) -> str:
             key = (found[1] or "").lower()
             if not key or (name := _unquoted(found[2])).lower() == "terminal":
+                return found[0]
+            if key == "apertype" and name.isalpha():  # a shape, not a file of vertices
                 return found[0]
             name = name if found[2][:1] in "\"'" else name.lower()
             own = self._own_name(name)

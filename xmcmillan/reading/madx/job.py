@@ -32,10 +32,13 @@ _UNSET = re.compile(r"undefined variable set to zero: (\S+)")
 _ASSIGNED = re.compile(rf"(?:^|[;{{}}])\s*(?:(?:const|real|int|shared)\s+)*({NAME})\s*:?=")
 _OWNER = re.compile(rf"(?<![\w.$%])({NAME})\s*->")
 _LABEL = re.compile(rf"(?:^(?={NAME}\s*:(?!=))|label\s*=\s*)({NAME})")
+_DEFERRED = re.compile(r":\s*=\s*(\{[^}]*\}|[^,;]*)")
+_EXEC = re.compile(rf"\bexec\b[\s,]*({NAME})")
+_TOKEN = re.compile(rf"{QUOTED}|[\d.]+[eE][+-]?\d+|[\w.$]+|[^\s,()]")
 _LINE = re.compile(rf"({NAME})\s*:\s*line\s*:?=([^;]*)")
 _BEAM = re.compile(r"(?:^|[;{}:])\s*beam\b(?![\w.%]|\s*(?:[:=]|->))([^;]*)")
 _LISTEN = "option, warn, verify, -info;"
-_DEEPEST = 60  # calls, macros and blocks within each other
+_DEEPEST = 200  # calls, macros and blocks within each other
 
 
 class _Return(Exception):
@@ -59,6 +62,7 @@ class Job:
         self._assigned: set[str] = set()
         self._owners: dict[str, str] = {}  # the names before a ->, with their place
         self._labels: set[str] = set()  # of commands and blocks of optics too
+        self._deferred: set[str] = set()  # in expressions that MAD-X may not have evaluated yet
         self._macros: dict[str, Statement] = {}
         self._folder = Folder(madx.folder)
         self._open_sequence: set[str] | None = None
@@ -81,15 +85,26 @@ class Job:
 
     def assign(self, name: str, value: float) -> None:
         """Set a variable that the job knows of."""
-        if (name := name.lower()) in self.madx.ask("variables") or name in self.used:
+        if (name := name.lower()) in self.madx.ask("variables") or name in self._deferred:
             self.madx.run(f"{name} = {value!r};")
             self._assigned.add(name)
 
-    def note_unset(self, place: str = "") -> None:
-        """Keep the variables that MAD-X found missing in the last request."""
+    def use(self, sequence: str) -> None:
+        place = f"in the sequence {sequence}"
+        try:
+            self.madx.run(f"use, sequence={sequence};")
+        except MadxError as error:
+            error.place = place
+            raise
+        self.note_warnings(place, skips=True)
+
+    def note_warnings(self, place: str = "", *, skips: bool = False) -> None:
+        """Keep the variables that MAD-X missed in the last request, and what it skipped."""
         for warning in self.madx.warnings:
             if found := _UNSET.match(warning):
-                self._unset.setdefault(found[1], place)
+                self._unset.setdefault(found[1], place if place.startswith("line") else "")
+            elif skips and _SKIPPED.search(warning.lower()):
+                self._complaints.setdefault(warning, place)
 
     def complaints(self) -> list[str]:
         return [f"{text} ({place})" for text, place in self._complaints.items()]
@@ -153,12 +168,9 @@ class Job:
     def _send(self, statement: Statement) -> None:
         command = statement.command
         warnings = self.madx.run(_one_line(self._folder.confined(statement)))
-        self.note_unset(statement.place)
-        for warning in warnings:
-            if OURS in warning:
-                raise MadxError("a macro that match runs may not read files or start a shell")
-            if _SKIPPED.search(warning.lower()) and not _OUTPUT.fullmatch(command):
-                self._complaints.setdefault(warning, statement.place)
+        if any(OURS in warning for warning in warnings):
+            raise MadxError("a macro that match runs may not read files or start a shell")
+        self.note_warnings(statement.place, skips=not _OUTPUT.fullmatch(command))
         self._note_definitions(statement)
         if statement.blocks or command in ("option", "exec"):
             self.madx.run(_LISTEN)
@@ -170,6 +182,7 @@ class Job:
         assigned = set(_ASSIGNED.findall(text))
         self._assigned |= assigned
         self.used |= set(words(text)) - assigned
+        self._deferred.update(words(" ".join(_DEFERRED.findall(text))))
         if "->" in text and not statement.blocks and statement.command != "exec":
             self._owners |= {o: statement.place for o in _OWNER.findall(text) if o != "beam"}
         self._labels.update(_LABEL.findall(text))
@@ -195,10 +208,11 @@ class Job:
         return texts
 
     def _needs_steps(self, text: str) -> bool:
-        used = {word for reached in self._with_macros(text) for word in words(reached)}
+        reached = ";".join(self._with_macros(text)).lower()
+        used = set(words(reached))
         # A macro's name may be put together from another's arguments.
-        indirect = any("exec" in words(body) for body in self._with_macros(text)[1:])
-        return indirect or bool(used & _STEPPED) or any(re.fullmatch(FILE_KEYS, w) for w in used)
+        unknown = set(_EXEC.findall(reached)) - self._macros.keys()
+        return bool(unknown or used & _STEPPED) or any(re.fullmatch(FILE_KEYS, w) for w in used)
 
     def _step_through(self, statement: Statement, depth: int) -> None:
         def enter(block: Block) -> None:
@@ -220,10 +234,11 @@ class Job:
 
     def _expanded(self, statement: Statement) -> Iterable[Statement]:
         """A macro's body. MAD-X puts each argument wherever its name occurs, even within a word."""
-        tokens = re.findall(rf"{QUOTED}|[^\s,()]+", statement.text)
+        tokens = _TOKEN.findall(statement.text)
         _, name, *arguments = [t if t[0] in "\"'" else t.lower() for t in tokens] + [""]
         if (macro := self._macros.get(name)) is None:
-            raise MadxError(f"there is no macro {name}")
+            self._complaints.setdefault(f"there is no macro {name}", statement.place)
+            return []
         head, body, line = macro.blocks[0]
         body = re.sub(rf"""({QUOTED})|[^"']+""", lambda found: found[1] or found[0].lower(), body)
         for formal, given in zip(words(head)[1:-1], arguments[:-1], strict=False):

@@ -22,13 +22,13 @@ class Part:
     fields: dict[str, Any] = field(default_factory=dict)
     suffix: str = ""
 
-    def build(self) -> Any:
+    def build(self, **keywords: Any) -> Any:
         def now(given: Any) -> Any:
             if isinstance(given, list | np.ndarray):
                 return np.array([now(item) for item in given], float)
             return value_of(given)
 
-        return self.kind(**{key: now(given) for key, given in self.fields.items()})
+        return self.kind(**{key: now(given) for key, given in self.fields.items()}, **keywords)
 
     def bind(self, element: Any) -> None:
         """Tie the fields of this reference to an element to their knobs."""

@@ -6,7 +6,7 @@ from typing import Any
 
 import xtrack as xt
 
-from ..._xsuite.environment import names_apart
+from ..._xsuite.environment import named_line, names_apart
 from ...errors import listing
 from ..choices import choose_sequence
 from .check import disagreement, madx_optics
@@ -42,8 +42,7 @@ def read_ring(
             for variable in knobs.variables:
                 if not variable.startswith(OURS):
                     knobs.knob(variable)
-            line = env.new_line(name=name)
-    line.element_names = names
+            line = named_line(env, name, names)
     line.particle_ref = reference_particle(beam)
 
     doubts += job.doubts(knobs.variables) + losses(nodes)
@@ -82,12 +81,7 @@ def _expand(job: Job, name: str, settings: Mapping[str, float]) -> list[dict[str
     marks = [(n["align_errors"], n["field_errors"], any(n["correction"])) for n in before]
     whole = before and [before[i]["name"] for i in (0, -1)] == [f"{name}$start", f"{name}$end"]
     if not before or (settings and whole and not any(map(any, marks))):
-        try:
-            madx.run(f"use, sequence={name};")
-        except MadxError as error:
-            error.place = f"in the sequence {name}"
-            raise
-        job.note_unset()
+        job.use(name)
     return _nodes(job, name) if settings or not before else before
 
 
@@ -100,9 +94,9 @@ def _in_use(madx: Madx, name: str) -> bool:
 
 def _nodes(job: Job, name: str) -> list[dict[str, Any]]:
     madx = job.madx
-    job.note_unset()
+    job.note_warnings()
     nodes = madx.ask("nodes", name)
-    job.note_unset()
+    job.note_warnings()
     attributes = {n["name"]: n["attributes"] for n in nodes if n["occ_cnt"] and n["attributes"]}
     for node in nodes:
         node["attributes"] = node["attributes"] or attributes[node["name"]]

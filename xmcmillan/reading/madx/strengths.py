@@ -22,18 +22,18 @@ from .statements import NAME
 def apply_strengths(line: xt.Line, paths: Sequence[Path]) -> list[str]:
     """MAD-X starts from the line's knobs, and the line takes those that it changes."""
     with running_madx() as madx:
-        constants = madx.ask("variables")
+        reserved = {*madx.ask("variables"), *madx.ask("commands")}
         count = Counter(name.lower() for name in knob_names(line))
         names = {
             name.lower(): name
             for name in knob_names(line)
             if count[name.lower()] == 1 and re.fullmatch(NAME, name.lower()) and len(name) < 42
         }
-        before = _seed(madx, line, {k: name for k, name in names.items() if k not in constants})
+        before = _seed(madx, line, {k: name for k, name in names.items() if k not in reserved})
         job = Job(madx)
         job.run(paths)
         knobs = Knobs(madx, line.env, names)
-        job.note_unset()
+        job.note_warnings()
         changed = [
             name
             for name, (value, text) in knobs.variables.items()
@@ -52,8 +52,8 @@ def apply_strengths(line: xt.Line, paths: Sequence[Path]) -> list[str]:
         elements = {name.lower() for name in line.element_names} - knobs.variables.keys()
         if touched := sorted(elements & job.used):
             raise MadxError(
-                f"after a JSON or Python lattice MAD-X knows only its knobs, not {listing(touched)}. "
-                "Read and set knobs in place of elements"
+                "after a JSON or Python lattice MAD-X knows only its knobs, not "
+                f"{listing(touched)}. Read and set knobs in place of elements"
             )
         with names_apart(line.env):
             knobs.redefine(changed)

@@ -84,6 +84,7 @@ REQUESTS = {f.__name__: f for f in (variables, element, nodes, beam, options, ac
     "value": libmadx.eval,
     "sequences": libmadx.get_sequence_names,
     "expanded": libmadx.is_sequence_expanded,
+    "commands": libmadx.get_defined_command_names,
     "beams": libmadx.get_beam_names,
 }
 
