@@ -43,7 +43,10 @@ CONSTRUCTS = {
         (2.380000, 1.367999),
     ),
     "rbarc": ("option, rbarc=false; b: rbend, l=2, angle=pi/8;", (1.836880, 2.054864)),
-    "range": ("use, sequence=ring, range=#s/x[3];", (0.906198, 0.507428)),
+    "range": (
+        "use, sequence=ring, range=#s/x[3]; later: sequence, l=1; endsequence;",
+        (0.906198, 0.507428),
+    ),
     "wire": (
         "x: wire, current={20}, l_phy={1}, l_int={1}, xma={0.01}, yma={0};",
         (2.377778, 1.369484),
@@ -122,7 +125,7 @@ def test_a_job_reads_its_files_and_changes_none(tmp_path):
     [
         ('m: macro = {\n SYSTEM, "touch shell"; };\nexec, m;', r"no shell.*\(line 2 of job.madx"),
         ("a = 1;\n/* two\nlines */ q: quadrupole,\n kk=1;", r"keyword: kk \(line 3 of job.madx"),
-        ("\ncall, file=gone.seq;", r"no file gone.seq.*\(line 2 of job.madx"),
+        ("\nr: line=(a, 2*(b)) call, file=gone.seq;", r"no file gone.seq.*\(line 2 of job.madx"),
     ],
 )
 def test_an_error_has_its_place(text, message):

@@ -144,15 +144,22 @@ def _optics(line: xt.Line, ends: Sequence[int], near: Optics | None) -> Optics |
         line.discard_tracker()
     orbit = np.transpose([twiss[key][ends] for key in _COORDINATES])
     tunes = np.array([twiss.qx, twiss.qy])
+    # Each code has its own way to label modes that are coupled.
+    if near and twiss.c_minus > 1e-9:
+        tunes = min(tunes, tunes[::-1], key=lambda pair: _gaps(pair, near.tunes).max())
     return Optics(tunes, orbit) if np.isfinite(tunes).all() else None
 
 
+def _gaps(tunes: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """Up to integers, which the codes can miscount in a long element."""
+    return np.abs((tunes - others + 0.5) % 1 - 0.5)
+
+
 def _distance(a: Optics | None, b: Optics) -> np.ndarray:
-    """In both tunes and in the orbit. The codes may count and label coupled modes differently."""
+    """In both tunes and in the orbit."""
     if a is None:
         return np.full(3, np.inf)
-    gaps = (np.abs((tunes - b.tunes + 0.5) % 1 - 0.5) for tunes in (a.tunes, a.tunes[::-1]))
-    return np.r_[min(gaps, key=np.max), np.abs(a.orbit - b.orbit)[:, ::2].max()]
+    return np.r_[_gaps(a.tunes, b.tunes), np.abs(a.orbit - b.orbit)[:, ::2].max()]
 
 
 def _as_twiss_has_it(line: xt.Line) -> xt.Line:

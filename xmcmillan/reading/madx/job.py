@@ -56,7 +56,8 @@ class Job:
         self.madx = madx
         self.parts: dict[str, set[str]] = {}  # the names within each line and sequence
         self.used: set[str] = set()  # every name that is not just assigned to
-        self.has_default_beam = self.has_use = False
+        self.has_default_beam = False
+        self.last_use: str | None = None  # MAD-X also makes a sequence active by defining it
         self._complaints: dict[str, str] = {}  # MAD-X's, with the first place of each
         self._unset: dict[str, str] = {}  # variables, with the place of their first use
         self._assigned: set[str] = set()
@@ -190,7 +191,11 @@ class Job:
             self.parts |= {name: set(words(body)) for name, body in _LINE.findall(text)}
         if any("sequence" not in words(beam) for beam in _BEAM.findall(text)):
             self.has_default_beam = True
-        self.has_use |= "use" in text and "use" in words(text)
+        if "use" in text and "use" in words(text):
+            active = self.madx.ask("active")
+            self.last_use = (
+                active if active and self.madx.ask("expanded", active) else self.last_use
+            )
         if statement.command == "sequence":
             self._open_sequence = self.parts[words(text)[0]] = set()
         elif statement.command == "endsequence":

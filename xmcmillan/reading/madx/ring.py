@@ -56,7 +56,7 @@ def read_ring(
 def _choose(job: Job, sequence: str | None) -> tuple[str, list[str]]:
     """The sequence asked for, or the one last used, or the only one that no other contains."""
     names = list(dict.fromkeys([*job.madx.ask("sequences"), *job.parts]))
-    active = job.madx.ask("active")
+    active = job.last_use
     if not names:
         raise MadxError(
             f"MAD-X says: {job.complaints()[0]}, and finds no sequence"
@@ -65,7 +65,7 @@ def _choose(job: Job, sequence: str | None) -> tuple[str, list[str]]:
         )
     inner = set().union(*job.parts.values())
     outer = [name for name in names if name not in inner]
-    if sequence is not None or not job.has_use:
+    if sequence is not None or active is None:
         ordered = outer + [name for name in names if name in inner]
         return choose_sequence(sequence or (outer[0] if len(outer) == 1 else None), ordered), []
     doubt = f"The job's last `use` is of {active}, a part of {listing(outer)}, so that is read."

@@ -10,7 +10,8 @@ QUOTED = r""""[^"\n]*"|'[^'\n]*'"""
 _COMMENT = re.compile(rf"({QUOTED})|/\*.*?(?:\*/|\Z)|(?:!|//)[^\n]*", re.DOTALL)
 _GAP = re.compile(r"[\s;]*")
 _PLAIN = re.compile(rf"""(?:[^;"']+|{QUOTED}|["'])*""")
-_BRACE = re.compile(rf"{QUOTED}|[{{}}]")
+_BRACKET = re.compile(rf"{QUOTED}|[{{}}()]")
+_LINE = re.compile(rf"{NAME}\s*(?:\([^()]*\)\s*)?:\s*line\s*:?=[^(;]*\(", re.IGNORECASE)
 _BLOCK = re.compile(
     rf"(?:(?:if|while)\s*\(|{NAME}\s*(?:\([^()]*\)\s*)?:\s*macro\b)[^{{;]*\{{", re.IGNORECASE
 )
@@ -57,7 +58,7 @@ def statements(text: str, file: Path, line: int = 1) -> Iterator[Statement]:
         line, counted = line + text.count("\n", counted, start), start
         blocks: list[Block] = []
         head, opening = start, _BLOCK.match(text, start)
-        while opening and (closing := _closing_brace(text, opening.end())) is not None:
+        while opening and (closing := _closing(text, opening.end(), len(text), "{}")) is not None:
             first = line + text.count("\n", start, opening.end())
             blocks.append(
                 Block(text[head : opening.end() - 1], text[opening.end() : closing], first)
@@ -67,6 +68,8 @@ def statements(text: str, file: Path, line: int = 1) -> Iterator[Statement]:
                 head = opening.start(1)
         if not blocks:
             end = _end_of(_PLAIN, text, start)
+            if opening := _LINE.match(text, start):  # it ends at its bracket, semicolon or not
+                end = (_closing(text, opening.end(), end, "()") or end - 1) + 1
         yield Statement(text[start:end], file, line, tuple(blocks))
 
 
@@ -75,10 +78,10 @@ def _end_of(pattern: re.Pattern[str], text: str, start: int) -> int:
     return found.end() if found else start
 
 
-def _closing_brace(text: str, start: int) -> int | None:
+def _closing(text: str, start: int, end: int, pair: str) -> int | None:
     depth = 1
-    for found in _BRACE.finditer(text, start):
-        depth += {"{": 1, "}": -1}.get(found[0], 0)
+    for found in _BRACKET.finditer(text, start, end):
+        depth += (found[0] == pair[0]) - (found[0] == pair[1])
         if depth == 0:
             return found.start()
     return None
