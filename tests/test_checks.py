@@ -232,7 +232,7 @@ def test_rounding_in_a_linear_ring_is_no_defect(k2l, method):
 
 
 @pytest.mark.parametrize("method", ["auto", "probes"])
-@pytest.mark.parametrize("sigma", [16e-6, 2e-7])
+@pytest.mark.parametrize("sigma", [1e-3, 16e-6, 2e-7, 3e-8])
 def test_a_small_beams_lens_has_the_textbook_detuning(sigma, method):
     count, beta, gamma = 1e11 * (sigma / 16e-6) ** 2, 0.55, 7e12 / xt.PROTON_MASS_EV
     lens = xf.BeamBeamBiGaussian2D(

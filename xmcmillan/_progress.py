@@ -1,6 +1,7 @@
 """Progress bars that appear on a terminal, once a call has run for a while."""
 
 import sys
+import threading
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -26,7 +27,23 @@ def timed() -> Iterator[None]:
 
 def progress(items: Iterable[T], label: str) -> Iterable[T]:
     """The items, under a bar that clears itself. A loop inside another gets the next row."""
-    if not (sys.stderr and sys.stderr.isatty()):
-        return items
+    return _with_bar(items, label) if sys.stderr and sys.stderr.isatty() else items
+
+
+def _with_bar(items: Iterable[T], label: str) -> Iterator[T]:
     waited = time.monotonic() - (_began.get() or time.monotonic())
-    return tqdm(items, label, leave=False, delay=max(PATIENCE - waited, _FLICKER))
+    delay = max(PATIENCE - waited, _FLICKER)
+    with tqdm(items, label, leave=False, delay=delay) as bar:
+
+        def show() -> None:
+            bar.delay = 0
+            bar.refresh()
+
+        # tqdm draws only between items, and one magnet can take many seconds.
+        timer = threading.Timer(delay, show)
+        timer.daemon = True
+        timer.start()
+        try:
+            yield from bar
+        finally:
+            timer.cancel()

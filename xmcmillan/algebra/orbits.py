@@ -14,7 +14,6 @@ class Orbit(NamedTuple):
     points: np.ndarray  # (n, d)
     matrix: np.ndarray  # of the whole period, from the first point
     jacobians: np.ndarray  # (n, d, d). Like `matrix`, from before the last step
-    last_step: float
 
 
 def periodic_orbit(
@@ -32,12 +31,12 @@ def periodic_orbit(
             if not np.isfinite(now.size + now.miss):
                 return None
             if max(now.size, now.miss) <= tolerance:
-                return Orbit(now.points + now.step, now.matrix, now.jacobians, now.size)
+                return Orbit(now.points + now.step, now.matrix, now.jacobians)
             better = _line_search(linearise, now, tries=1 if now.miss <= noise else tries)
             if better is None:
                 break
             now = better
-    return Orbit(now.points, now.matrix, now.jacobians, 0.0) if now.miss <= noise else None
+    return Orbit(now.points, now.matrix, now.jacobians) if now.miss <= noise else None
 
 
 class _Iterate(NamedTuple):

@@ -16,7 +16,7 @@ from .closed_orbit import NOISE, TOLERANCE, beam_frame, check_stable, no_closed_
 from .inventory import Inventory
 from .lattice import Lattice, Round
 from .magnets import Magnets, Need
-from .probing import Probes
+from .probes import Probes
 from .survey import Survey
 from .truncation import ROUNDING
 
@@ -34,17 +34,17 @@ class Chain(Lattice):
         self._find_orbit()
 
     def _find_orbit(self) -> None:
-        probes, references, acting = Probes(), None, True
+        probes, earlier = Probes(), None
         for _ in range(6):  # what a probed element is like can depend on where the orbit meets it
-            surveyed, self._survey = self._orbit, Survey(self, self._parts, probes, self._orbit)
-            if self._survey.references != references:
-                references = self._survey.references
-                kind_at, kinds, self._frames = self._parts.kinds(references)
+            surveyed = self._orbit
+            self._survey = survey = Survey(self, self._parts, probes, surveyed, earlier)
+            if earlier is None or survey.references != earlier.references:
+                kind_at, kinds, self._frames = self._parts.kinds(survey.references)
                 self._magnets = Magnets(kind_at, kinds, share=not self._exact)
-            elif not (acting or self._survey.active):
+            elif survey.adds_nothing_to(earlier):
                 break
             self._close()
-            acting = bool(self._survey.active)
+            earlier = survey
             if not self._parts.tracks or np.abs(self._orbit - surveyed).max() < _SAME_PLACE:
                 break
         self._survey.check_clear()
@@ -65,8 +65,8 @@ class Chain(Lattice):
             found = periodic_orbit(linearise, self._orbit, TOLERANCE, NOISE)
             if found is not None and np.abs(found.points).max() < 1e2:
                 self._orbit = found.points
-                settled = found.last_step < 1e-15
-                self._set_jacobians(found.jacobians if settled else linearise(found.points)[1])
+                # Otherwise the local maps bring their own, on the orbit itself.
+                self._set_jacobians(linearise(found.points)[1] if self._exact else found.jacobians)
                 if not self._magnets.lengthen(self._shared, Need(self._orbit, self._envelope, 1)):
                     return
             elif self._magnets.stop_sharing():
@@ -129,17 +129,14 @@ class Chain(Lattice):
         for links in tables:
             self._check_finite(links.index, links.change)
         if stays := stay(tables):
-            self._tables = [
-                links.about(self._orbit).cut(order)
-                for links in joined([links.within(moving) for links in tables])
-            ]
+            self._tables = tables
         return stays
 
     def _radius(self, rough: Sequence[Links], order: int, plane: tuple[int, ...]) -> float:
         """About the amplitude [sqrt(m)] where the map turns nonlinear; higher orders lower it."""
         terms, frame = basis(len(plane), 3), Frame(np.zeros(4), beam_frame(self._matrices[-1]))
-        if order <= 3:  # nothing is cut there, so the strictest radius costs little
-            return frame.one_radian
+        if order <= 3 and np.abs(self._orbit).max() < 1e-6:
+            return frame.one_radian  # the strictest; with nothing to cut or move, it costs nothing
         chain = joined([links.cut(3) for links in rough])
         image = carry(terms.linear(frame.matrix[:, plane]), terms, chain, self._matrices)[0]
         nonlinear = image[:, terms.count(1) :].any()

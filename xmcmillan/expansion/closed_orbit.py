@@ -6,7 +6,7 @@ import numpy as np
 
 from ..algebra.linear import PLANES, frame_of, side_by_side, symplectic_form
 from ..errors import PhysicsError, listing
-from .probing import Stage
+from .probes import Stage
 
 TOLERANCE, NOISE = 1e-11, 1e-11  # [m, rad] of the last Newton step, and of a miss that stalls
 

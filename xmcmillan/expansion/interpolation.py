@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import cache
-from itertools import count
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -14,15 +13,18 @@ Change = Callable[[np.ndarray], np.ndarray]  # of points (4, n); NaN for those t
 EPS = np.finfo(float).eps
 PATTERN = np.random.default_rng(0).uniform(-1, 1, (4, 80))  # scattered points in a box
 STEPS = np.geomspace(1e-4, 1e-11, 8)  # of finite differences [m, rad]
-_WIDEST, _NARROWEST = 1e-1, 1e-10  # half-widths of a box [m, rad]
+_LADDER = np.geomspace(1e-1, 1e-10, 48)  # half-widths of boxes [m, rad]
 _MOST_NODES = {1: 41, 2: 41, 3: 23, 4: 15}  # per axis, by the number of axes
+_ALONG_AXES = np.eye(4)[:, None, :, None] * [-2, -1, 1, 2]
+_DIAGONALS = np.array([[1, 1, 1, 1], [1, -1, -1, 1]]).T
 _INNER = PATTERN[:, :24] * np.geomspace(0.3, 1e-4, 24)
 
 
 def stencil(centre: np.ndarray, steps: np.ndarray) -> np.ndarray:
     """The centre, then four points along each axis for each row of `steps` (n, 4)."""
-    offsets = np.einsum("ia,sa,k->isak", np.eye(4), steps, [-2, -1, 1, 2]).reshape(4, -1)
-    return centre[:, None] + np.c_[np.zeros(4), offsets]
+    points = np.zeros((4, 1 + 16 * len(steps)))
+    points[:, 1:] = (steps[..., None] * _ALONG_AXES).reshape(4, -1)
+    return points + centre[:, None]
 
 
 def slopes(values: np.ndarray, steps: np.ndarray) -> np.ndarray:
@@ -33,18 +35,16 @@ def slopes(values: np.ndarray, steps: np.ndarray) -> np.ndarray:
     )
 
 
-def best_slopes(change_of: Change, centre: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The value beside its derivatives (4, 1 + 4), and the step along each axis that gave them.
+def best_steps(change_of: Change, centre: np.ndarray) -> np.ndarray:
+    """The step of finite differences along each axis.
 
     A beam-beam lens bends within microns and a magnet within metres, so the step is the one that
     agrees best with the next.
     """
     steps = np.repeat(STEPS[:, None], 4, axis=1)
-    values = change_of(stencil(centre, steps))
-    found = slopes(values, steps)
+    found = slopes(change_of(stencil(centre, steps)), steps)
     doubt = np.abs(np.diff(found, axis=1)).max(axis=0) + 1e-3 * EPS / steps[1:]
-    best = np.nan_to_num(doubt, nan=np.inf).argmin(axis=0)
-    return np.c_[values[:, 0], found[:, best, range(4)]], STEPS[best]
+    return STEPS[np.where(np.isnan(doubt), np.inf, doubt).argmin(axis=0)]
 
 
 @cache
@@ -109,31 +109,66 @@ def _along_each_axis(matrix: np.ndarray, tensor: np.ndarray) -> np.ndarray:
 
 
 def interpolants(
-    change_of: Change, centre: np.ndarray, axes: tuple[int, ...], shape: np.ndarray, degree: int
+    change_of: Change,
+    centre: np.ndarray,
+    axes: tuple[int, ...],
+    shape: np.ndarray,
+    degree: int,
+    steps: np.ndarray,
 ) -> tuple[Interpolant, Interpolant]:
-    """In the best box of this `shape` (4,) for a series of that degree, and in a smaller one."""
+    """In the best box of this `shape` (4,) for a series of that degree, and in a smaller one.
+
+    `steps` are the `best_steps`. They tell of a feature so narrow that a wide box hides it.
+    """
     nodes, directions = min(6 * degree + 1, _MOST_NODES[len(axes)]), np.eye(4)[:, axes]
 
-    def box(width: float, directions: np.ndarray = directions) -> Interpolant:
+    def box(width: float) -> Interpolant:
         return Interpolant(change_of, centre, directions, width * shape, nodes)
 
-    # One diagonal tells cheaply which boxes are far too wide.
-    diagonal, width = directions.sum(axis=1, keepdims=True), _WIDEST
-    while len(axes) > 1 and width > 3 * _NARROWEST and box(width, diagonal).misfit > 1e-6:
-        width /= 3
-    best = _best_box(box, width, len(axes) > 2)
+    def along_diagonals(widths: np.ndarray) -> np.ndarray:
+        ends = _DIAGONALS * directions.sum(axis=1, keepdims=True) * shape[:, None]
+        return _misfits(change_of, centre, ends, shape[:, None] * widths, widths, nodes)
+
+    # The diagonals find the box at a small part of the cost. Only a whole one can confirm it.
+    ladder, misfits = _LADDER[3e4 * (steps / shape)[list(axes)].min() > _LADDER], np.empty(0)
+    for first in range(0, len(ladder), 12):
+        misfits = np.append(misfits, along_diagonals(ladder[first : first + 12]))
+        if _is_enough(misfits):
+            break
+    first, expected, tried = _widest_good(misfits), max(misfits.min(), EPS), []
+    for width in progress(ladder[first:], "Probing in smaller boxes"):
+        tried.append(box(width))
+        misfits = np.array([one.misfit for one in tried])
+        if misfits[-1] < min(30 * expected, 1e-6) or _is_enough(misfits):
+            break
+    best = tried[_widest_good(misfits)]
     return best, box(0.85 * best.widths.max())
 
 
-def _best_box(box: Callable[[float], Interpolant], width: float, slow: bool) -> Interpolant:
-    """The widest box that converges to rounding, or else to the element's own noise."""
-    tried: list[Interpolant] = []
-    for _ in progress(count(), "Probing in smaller boxes") if slow else count():
-        tried.append(box(width))
-        misfits = [one.misfit for one in tried]
-        width /= 1.5 if misfits[-1] < 1e-6 else 3
-        rising = min(misfits) < min(1e-10, misfits[-1] / 3)  # with the noise
-        if misfits[-1] < 4 * EPS or rising or width < _NARROWEST:
-            break
-    floor = max(min(misfits), EPS)
-    return next(one for one in tried if one.misfit <= 4 * floor)
+def _misfits(
+    change_of: Change,
+    centre: np.ndarray,
+    ends: np.ndarray,
+    boxes: np.ndarray,
+    widths: np.ndarray,
+    nodes: int,
+) -> np.ndarray:
+    """As `Interpolant.misfit`, of series along lines through the centre, for several widths."""
+    unit, to_series, last, at_inner, _ = _chebyshev(nodes, 1)
+    unit = np.append(unit[0, :nodes], unit[0, nodes::4])
+    points = centre[:, None, None, None] + widths[:, None, None] * ends[:, None, :, None] * unit
+    change = change_of(points.reshape(4, -1)).reshape(points.shape)
+    size = np.abs(centre)[:, None] + boxes + np.abs(change).max(axis=(2, 3))
+    series = change[..., :nodes] @ to_series.T
+    miss = np.abs(series @ at_inner[0, ::4].T - change[..., nodes:]).max(axis=(2, 3))
+    misfit = (np.maximum(np.abs(series[..., last]).max(axis=(2, 3)), miss / 30) / size).max(axis=0)
+    return np.where(misfit >= 0, misfit, np.inf)
+
+
+def _is_enough(misfits: np.ndarray) -> bool:
+    """Whether boxes that shrink have converged to rounding, or the element's noise is rising."""
+    return bool(misfits.min() < 4 * EPS or misfits.min() < min(1e-10, misfits[-1] / 3))
+
+
+def _widest_good(misfits: np.ndarray) -> int:
+    return int(np.argmax(misfits <= 4 * max(misfits.min(), EPS)))

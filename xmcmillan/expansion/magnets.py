@@ -14,16 +14,16 @@ from scipy.special import comb
 
 from .._xsuite.bodies import Body, field_degree, is_drift, is_thin_kick
 from .._xsuite.classes import role_of
-from ..algebra.links import AXES, Links
+from ..algebra.links import AXES, Links, joined
 from ..algebra.polynomial import basis
 from .frames import Pose, frame_changes
 from .kinds import Kind, about_axis, expand
-from .truncation import allowance, feed_down, last_degree, missing_terms
+from .truncation import allowance, feed_down, last_degree, missing_terms, trimmed
 
 # Shapes, and the coordinates that their change depends on.
 _THICK, _DRIFT, _KICK, _LENS, _FRAME = range(5)
 _VARIABLES = (AXES, (1, 3), (0, 2), (0, 2), AXES)
-_HIGHEST_IN_TWO, _HIGHEST_IN_FOUR = 30, 12  # degrees; beyond them, tracking series is cheaper
+_HIGHEST_IN_TWO, _HIGHEST_IN_FOUR = 30, 14  # degrees; beyond them, tracking series is cheaper
 _FIRST_LOOK = 4  # the degree at which every kind is first expanded
 _BATCH = 2**18  # coefficients in a group
 
@@ -37,6 +37,11 @@ class Need:
     order: int
     radius: float = 1.0  # [sqrt(m)]: the amplitude at which errors count
     moving: tuple[int, ...] = AXES
+
+    def allowed(self, count: int) -> np.ndarray:
+        """The size of error in each order that each of this many links may have."""
+        share = allowance(self.order, cutting=len(self.moving) > 2) / max(count, 1)
+        return share / self.radius ** np.arange(-1.0, self.order)
 
 
 class _Plan(NamedTuple):
@@ -98,7 +103,7 @@ class Magnets:
     def local_maps(
         self, shared: Sequence[Links], need: Need
     ) -> tuple[list[Links], np.ndarray] | None:
-        """Maps that serve the need, and the size of their error by order.
+        """Maps about the orbit that serve the need, and the size of their error by order.
 
         None if that takes too high a degree.
         """
@@ -119,7 +124,16 @@ class Magnets:
                 serves = ~pending[self._kind_at[links.index]]
                 done.append(links[serves])
                 error += sizes[serves].sum(axis=0)
-        return [links for links in done if len(links.index)], error
+        if any(links.leaves(need.moving) for links in done):
+            return done, error  # for the caller to see, who will ask again
+        maps = joined([links.within(need.moving) for links in done if len(links.index)])
+        maps = [links.about(need.orbit).cut(need.order) for links in maps]
+        if len(need.moving) == 2 or need.order <= 3:
+            return maps, error
+        # Most of a map's last degrees served only to move it onto the orbit.
+        allowed = need.allowed(sum(len(links.index) for links in maps if links.terms.degree > 3))
+        short = [trimmed(links, need.envelope, allowed) for links in maps]
+        return joined([links for links, _ in short]), error + sum(lost for _, lost in short)
 
     def _in_four(self, moving: tuple[int, ...]) -> np.ndarray:
         return np.array([len({*axes} & {*moving}) > 2 for axes in _VARIABLES])[self._shape]
@@ -163,8 +177,7 @@ class Magnets:
     ) -> tuple[_Plan, np.ndarray, list[np.ndarray]]:
         """The next plan, the kinds that it changes, and each link's error by order."""
         cut = [~self._is_whole(links) for links in tables]
-        allowed = allowance(need.order, len(need.moving) > 2) / max(sum(map(np.sum, cut)), 1)
-        allowed /= need.radius ** np.arange(-1.0, need.order)
+        allowed = need.allowed(sum(map(np.sum, cut)))
         highest, errors = self._highest(need.moving), []
         together, apart = np.zeros((2, len(highest)), int)  # the degree needed, shared or not
         for links, chosen in zip(tables, cut, strict=True):

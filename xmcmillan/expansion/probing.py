@@ -8,69 +8,20 @@ interpolated, in the coordinates that it responds to.
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from .._xsuite.direct import Bunch, Reference, Track
+from .._xsuite.direct import Track
 from ..algebra.links import AXES, Links
 from ..algebra.polynomial import basis, basis_of
 from ..errors import PhysicsError
-from .interpolation import EPS, PATTERN, best_slopes, interpolants
+from .interpolation import EPS, PATTERN, best_steps, interpolants, slopes, stencil
+from .probes import LATER, Probes, Stage
 
-COORDINATES = ("x", "px", "y", "py")
 SCALES = np.array([1e-1, 1e-2, 1e-3, 1e-4, 1e-5])  # half-widths of the survey's boxes [m, rad]
-_LATER = 1e-2  # [m] in zeta, to tell RF from a steady field
-_SAME_MOMENTUM = 1e-12
-
-
-class Stage(NamedTuple):
-    """What a particle on the closed orbit carries besides (x, px, y, py)."""
-
-    reference: Reference
-    zeta: float = 0.0
-
-
-class Probes:
-    """Sends particles through single elements."""
-
-    def __init__(self) -> None:
-        self._bunches: dict[tuple[Reference, int], Bunch] = {}
-
-    def at(self, stage: Stage, points: np.ndarray, **others: Any) -> Bunch:
-        key = stage.reference, points.shape[1]
-        if key not in self._bunches:
-            if len(self._bunches) > 64:  # a ring can have as many momenta as elements
-                self._bunches.clear()
-            self._bunches[key] = Bunch(*key)
-        bunch, (x, px, y, py) = self._bunches[key], points
-        bunch.reset(x=x, px=px, y=y, py=py, **{"zeta": stage.zeta} | others)
-        return bunch
-
-    def send(self, track: Track, stage: Stage, points: np.ndarray, **others: Any) -> np.ndarray:
-        """(x, px, y, py, zeta, delta, p0c) of points (4, n) after `track`; NaN for those lost."""
-        bunch = self.at(stage, points, **others)
-        with np.errstate(all="ignore"):
-            track(bunch)
-        fields = bunch.fields
-        after = np.array([fields[name] for name in (*COORDINATES, "zeta", "delta", "p0c")])
-        after[:, (fields["state"] <= 0) | ~np.isfinite(after[:4]).all(axis=0)] = np.nan
-        return after[:, np.argsort(fields["particle_id"], kind="stable")]  # losses reorder them
-
-    def stage_after(self, track: Track, stage: Stage, centre: np.ndarray) -> Stage:
-        """With the element's delay and its steady change of energy; RF counts as switched off."""
-        late = stage.zeta + np.array([0, _LATER])
-        zeta, delta, p0c = self.send(track, stage, np.c_[centre, centre], zeta=late)[4:]
-        if np.isnan(zeta[0]):
-            return stage
-        moved = tuple((dict(stage.reference) | {"delta": delta[0], "p0c": p0c[0]}).items())
-        steady = abs(delta[1] - delta[0]) < 1e-13 and not same_momentum(moved, stage.reference)
-        return Stage(moved if steady else stage.reference, float(zeta[0]))
-
-
-def same_momentum(one: Reference, other: Reference) -> bool:
-    a, b = dict(one), dict(other)
-    return max(abs(a["delta"] - b["delta"]), abs(a["p0c"] / b["p0c"] - 1)) < _SAME_MOMENTUM
+_NEAR = SCALES[-1] * PATTERN[:, :16]
+_TURNS = np.geomspace(1, 1e7, 80).astype(int) + np.arange(80)
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,6 +34,7 @@ class ProbedElement:
     stage: Stage
     centre: np.ndarray
     compiled: bool
+    known_steps: np.ndarray | None = None  # if it is known to act, and to be no polynomial
     names: Sequence[str] = ()  # of the elements inside, if this is a stretch of a line
 
     def change(self, points: np.ndarray, **others: Any) -> np.ndarray:
@@ -99,7 +51,7 @@ class ProbedElement:
 
     @property
     def _near(self) -> np.ndarray:
-        return self.centre[:, None] + SCALES[-1] * PATTERN
+        return self.centre[:, None] + _NEAR
 
     def _rounding(self, size: np.ndarray | float) -> np.ndarray:
         """How far rounding can move a coordinate of this size, such as in a shifted aperture."""
@@ -108,15 +60,59 @@ class ProbedElement:
     @cached_property
     def is_passive(self) -> bool:
         """Whether every probe that gets through comes out as it went in."""
+        if self.known_steps is not None:
+            return False
         return not (np.abs(self._survey) > self._rounding(SCALES[:, None])).any()
 
     @cached_property
     def polynomial(self) -> np.ndarray | None:
         """The change (4, terms) about the centre, if it has degree 3 or less to rounding."""
-        return _exact_polynomial(self.centre, self._survey)
+        return _exact_polynomial(self.centre, self._survey) if self.known_steps is None else None
 
     def first_order(self, point: np.ndarray) -> np.ndarray:
-        return best_slopes(self.change, point)[0]
+        """The change at a point beside its derivatives, shape (4, 1 + 4)."""
+        values = self.change(stencil(point, self.steps[None]))
+        return np.hstack([values[:, :1], slopes(values, self.steps[None])[:, 0]])
+
+    @cached_property
+    def steps(self) -> np.ndarray:
+        if self.known_steps is not None:
+            return self.known_steps
+        return best_steps(self.change, self.centre)
+
+    @cached_property
+    def _variants(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """Changes near the centre: as usual, later, with a vector potential, and on other turns."""
+        count, rounds = _NEAR.shape[1], len(_TURNS) // _NEAR.shape[1]
+        late, potential = np.eye(3 + rounds)[1:3].repeat(count, axis=1)
+        others = {
+            "zeta": self.stage.zeta + LATER * late,
+            "at_turn": np.append(np.zeros(3 * count), _TURNS),
+        }
+        others["ax"] = others["ay"] = SCALES[-1] * potential
+        points = np.tile(self._near, 3 + rounds)
+        if self.compiled:
+            after = self.probes.send(self.track, self.stage, points, **others)
+        else:  # Python code may read the turn of the first particle for all
+            parts = np.split(np.arange(points.shape[1]), 3 + rounds)
+            after = np.hstack(
+                [
+                    self.probes.send(
+                        self.track,
+                        self.stage,
+                        points[:, part],
+                        **{k: v[part] for k, v in others.items()},
+                    )
+                    for part in parts
+                ]
+            )
+        after[:4] -= points
+        after = after.reshape(7, -1, count)
+        return after[:, 0], after[:, 1], after[:, 2], after[:, 3:]
+
+    @property
+    def _usual(self) -> np.ndarray:
+        return self._variants[0][:4]
 
     def check_clear(self) -> None:
         if np.isnan(self.change(self._near)).any():
@@ -132,32 +128,29 @@ class ProbedElement:
 
     def check_steady(self) -> None:
         """Refuse a kick that depends on the turn, on chance or on the other particles."""
-        usual, noise = self._survey[:, -1], self._rounding(SCALES[-1])
-        if not self.compiled and (np.abs(self.change(self._near) - usual) > noise).any():
+        usual, noise = self._usual, self._rounding(SCALES[-1])
+        alone = usual if self.compiled else self.change(self._near[:, :2])
+        if (np.abs(alone[:, :2] - usual[:, :2]) > noise).any():
             raise PhysicsError(
                 f"Element {self.name!r} is collective, random or time-dependent: the same "
                 "particle gets different kicks. Remove it, or replace it with a frozen model."
             )
-        if (np.abs(self.change(self._near, at_turn=_TURNS) - usual) > noise).any():
+        if (np.abs(self._variants[3][:4] - usual[:, None]) > noise).any():
             raise PhysicsError(
                 f"Element {self.name!r} is time-dependent or random: its kick changes from turn "
                 "to turn. Set its strength to zero, or remove it."
             )
 
-    @cached_property
-    def _late(self) -> np.ndarray:
-        return self.probes.send(self.track, self.stage, self._near, zeta=self.stage.zeta + _LATER)
-
     def _differs(self, change: np.ndarray) -> bool:
-        return bool((np.abs(change - self._survey[:, -1]) > 1e-9 * SCALES[-1]).any())
+        return bool((np.abs(change - self._usual) > 1e-9 * SCALES[-1]).any())
 
     @property
     def reads_zeta(self) -> bool:
-        return self._differs(self._late[:4] - self._near)
+        return self._differs(self._variants[1][:4])
 
     def doubt(self) -> str | None:
         """Why the transverse map alone may not describe this element."""
-        delta = self._late[5] - dict(self.stage.reference)["delta"]
+        delta = self._variants[1][5] - dict(self.stage.reference)["delta"]
         if np.nanmax(np.abs(delta)) > 1e-13 and self.reads_zeta:
             return (
                 f"Element {self.name!r} couples longitudinal motion into the transverse planes, "
@@ -168,7 +161,7 @@ class ProbedElement:
                 f"Element {self.name!r} changes a particle's momentum according to where it "
                 "passes, and the map follows only the closed orbit's. Track to judge the effect."
             )
-        if self._differs(self.change(self._near, ax=SCALES[-1], ay=SCALES[-1])):
+        if self._differs(self._variants[2][:4]):
             return (
                 f"Element {self.name!r} reads the vector potential that the element before it "
                 "leaves on a particle; probes enter with none. Use it with pkin_const off."
@@ -177,7 +170,7 @@ class ProbedElement:
 
     def doubt_of_slip(self, zeta: float) -> str | None:
         """Whether it matters that path lengths bring the particle here at this other zeta [m]."""
-        usual = self._survey[:, -1]
+        usual = self._usual
         gap = np.abs(self.change(self._near, zeta=zeta) - usual).max()
         if not gap > 1e-2 * np.abs(usual).max() + 1e-4 * SCALES[-1]:
             return None
@@ -190,12 +183,11 @@ class ProbedElement:
     @cached_property
     def _axes(self) -> tuple[int, ...]:
         """The coordinates that its change depends on."""
-        points = np.repeat(self._boxes[:, None, :, :6], 4, axis=1)
+        points = np.repeat(self._boxes[:, None, :, :4], 5, axis=1)  # the last as they are
         points[AXES, AXES] = self.centre[:, None, None]
-        gap = (
-            self.change(points.reshape(4, -1)).reshape(points.shape) - self._survey[:, None, :, :6]
-        )
-        matters = (np.abs(gap) > self._rounding(SCALES[:, None])).any(axis=(0, 2, 3))
+        change = self.change(points.reshape(4, -1)).reshape(points.shape)
+        gap = np.abs(change[:, :4] - change[:, 4:])
+        matters = (gap > self._rounding(SCALES[:, None])).any(axis=(0, 2, 3))
         return tuple(np.flatnonzero(matters).tolist())
 
     def links(
@@ -212,7 +204,7 @@ class ProbedElement:
             ), None
         axes = tuple(axis for axis in moving if axis in self._axes) or moving[:1]
         shape = np.clip(reach / reach[list(axes)].max(), 1e-3, 1)
-        best, other = interpolants(self.change, self.centre, axes, shape, degree)
+        best, other = interpolants(self.change, self.centre, axes, shape, degree, self.steps)
         if not best.misfit < 1e-6:
             raise PhysicsError(
                 f"Element {self.name!r} is not smooth at the closed orbit, so it has no Taylor "
@@ -223,9 +215,6 @@ class ProbedElement:
             Links(place, centre, axes, terms, box.taylor(terms)[None]) for box in (best, other)
         )
         return first, second
-
-
-_TURNS = np.geomspace(1, 1e7, PATTERN.shape[1]).astype(int) + np.arange(PATTERN.shape[1])
 
 
 @cache

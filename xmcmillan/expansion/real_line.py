@@ -16,7 +16,7 @@ from ..algebra import series as tpsa
 from ..algebra.links import AXES, Links
 from ..algebra.polynomial import Basis, basis
 from .kinds import Kind, expand
-from .probing import Probes, Stage
+from .probes import Probes, Stage
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,15 +13,25 @@ from ..algebra.polynomial import basis
 from .closed_orbit import check_no_gain
 from .inventory import Inventory
 from .lattice import Lattice
-from .probing import ProbedElement, Probes, Stage, same_momentum
+from .probes import Probes, Stage, same_momentum
+from .probing import ProbedElement
 from .real_line import RealLine, through
 
 
 class Survey:
     """Which of them act, and the momentum and delay that they leave to the rest of the ring."""
 
-    def __init__(self, ring: Lattice, parts: Inventory, probes: Probes, orbit: np.ndarray) -> None:
-        """`orbit` (links, 4) is the closed orbit as far as it is known."""
+    _curved: dict[int, ProbedElement]
+
+    def __init__(
+        self,
+        ring: Lattice,
+        parts: Inventory,
+        probes: Probes,
+        orbit: np.ndarray,
+        earlier: "Survey | None",
+    ) -> None:
+        """`orbit` (links, 4) is the closed orbit as far as it is known by now."""
         self._link, self._roles, self._orbit = parts.link, parts.roles, orbit
         self._met: dict[int, ProbedElement] = {}
         self.active: dict[int, ProbedElement] = {}
@@ -34,7 +44,10 @@ class Survey:
                 stage = probes.stage_after(partial(through, [parts.bodies[i]]), stage, centre)
             else:
                 compiled = isinstance(ring.elements[i], xt.BeamElement)
-                element = ProbedElement(ring.names[i], track, probes, stage, centre, compiled)
+                steps = earlier._curved[i].steps if earlier and i in earlier._curved else None
+                element = ProbedElement(
+                    ring.names[i], track, probes, stage, centre, compiled, steps
+                )
                 self._met[i] = element
                 if parts.roles[i] == "aperture":
                     continue
@@ -46,9 +59,16 @@ class Survey:
                 stage = stage._replace(reference=ring.reference)
         stages += [stage] * (ring.size + 1 - len(stages))
         check_no_gain(stages[0], stages[-1], movers)
+        self._curved = {i: e for i, e in self.active.items() if e.polynomial is None}
         self.references = [stage.reference for stage in stages]
         self.real_line = RealLine(
             ring.names, parts.roles, parts.bodies, parts.tracks, stages, frozenset(self.active)
+        )
+
+    def adds_nothing_to(self, earlier: "Survey") -> bool:
+        """Whether the orbit needs no new search: curved elements are followed as it moves."""
+        return self.active.keys() == earlier.active.keys() == self._curved.keys() and all(
+            element.stage == earlier.active[i].stage for i, element in self.active.items()
         )
 
     def _strangers(self) -> Iterator[tuple[int, ProbedElement]]:
@@ -72,7 +92,7 @@ class Survey:
 
     def tangents(self, points: np.ndarray) -> list[Links]:
         """The other active elements, to first order about their points of the chain."""
-        curved = {self._link[i]: e for i, e in self.active.items() if e.polynomial is None}
+        curved = {self._link[i]: element for i, element in self._curved.items()}
         if not curved:
             return []
         index = np.array([*curved])

@@ -3,6 +3,7 @@
 Sizes are in normalised units: a term of degree k and size s changes the amplitude r by s r^k.
 """
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -18,10 +19,24 @@ _FINEST = 1e-4  # [m]: no magnet's field is taken to vary on a finer scale
 def allowance(order: int, cutting: bool) -> np.ndarray:
     """The error allowed to the whole ring in each order, relative as in `TaylorMap.error`."""
     # The tunes and the detuning come from the first three, and resonances magnify their errors.
-    higher = (
-        [1e-11, 1e-11, *[1e-9] * order] if cutting else [ROUNDING * k for k in range(2, order + 1)]
-    )
-    return np.array([ROUNDING, ROUNDING, *higher][: order + 1])
+    cut = [ROUNDING, ROUNDING, 1e-11, 1e-11, 1e-9, 1e-9, *[1e-8] * order]
+    return np.array(cut[: order + 1]) if cutting else ROUNDING * np.arange(order + 1).clip(1)
+
+
+def _sizes(links: Links, envelope: np.ndarray) -> np.ndarray:
+    """Of each degree of each link, shape (degree + 1, n)."""
+    reach, weight = envelope[links.index].T, envelope[links.index + 1][:, None, [1, 0, 3, 2]]
+    terms = (weight @ np.abs(links.change))[:, 0].T * links.terms.monomials(reach[[*links.axes]])
+    return np.add.reduceat(terms, links.terms.starts)
+
+
+def trimmed(links: Links, envelope: np.ndarray, allowed: np.ndarray) -> tuple[Links, np.ndarray]:
+    """Without the last degrees that are no larger than `allowed`; and their size by order."""
+    size, top = _sizes(links, envelope).T, links.terms.degree
+    last = last_degree(size > allowed[: top + 1]).clip(3)[:, None]
+    lost = np.zeros(len(allowed))
+    lost[: top + 1] = np.sum(size * (np.arange(top + 1) > last), axis=0)
+    return replace(links, change=links.change * (links.terms.degrees <= last)[:, None]), lost
 
 
 def missing_terms(links: Links, envelope: np.ndarray, hidden: np.ndarray, last: int) -> np.ndarray:
@@ -30,10 +45,7 @@ def missing_terms(links: Links, envelope: np.ndarray, hidden: np.ndarray, last: 
     `envelope` (places, 4) is each coordinate's reach at unit amplitude. `hidden` marks the links
     with a field that has not shown yet.
     """
-    top, reach = links.terms.degree, envelope[links.index]
-    weight = envelope[links.index + 1][:, None, [1, 0, 3, 2]]
-    terms = (weight @ np.abs(links.change))[:, 0].T * links.terms.monomials(reach.T[[*links.axes]])
-    size = np.add.reduceat(terms, links.terms.starts)
+    top, reach, size = links.terms.degree, envelope[links.index], _sizes(links, envelope)
     size[:2] = [[np.inf], [1]]
 
     # Two degrees at a time, since symmetry often leaves out every other one.

@@ -13,9 +13,10 @@ from ..algebra.orbits import periodic_orbit
 from ..algebra.polynomial import Basis
 from ..errors import PhysicsError
 from .closed_orbit import NOISE, TOLERANCE, beam_frame, check_no_gain, check_stable, no_closed_orbit
-from .interpolation import best_slopes, slopes, stencil
+from .interpolation import slopes, stencil
 from .lattice import Lattice, Round
-from .probing import COORDINATES, ProbedElement, Probes, Stage
+from .probes import COORDINATES, Probes, Stage
+from .probing import ProbedElement
 
 _CAVEAT = " Crab cavities and RF multipoles do the same to whole-turn probes: use method='auto'."
 
@@ -38,7 +39,7 @@ class WholeTurn(Lattice):
         found = periodic_orbit(linearise, np.zeros((1, 4)), TOLERANCE, NOISE)
         point = np.zeros(4) if found is None else found.points[0]
         turn = self._turn_from(0, point)
-        along = self._trajectory(point, best_slopes(turn.change, point)[1])
+        along = self._trajectory(point, turn.steps)
         turn.check_steady()
         if found is None:
             raise no_closed_orbit()
@@ -92,7 +93,7 @@ class WholeTurn(Lattice):
                 _go_round(self._line, start, bunch)
 
         return ProbedElement(
-            *self.probed, track, self._probes, self._stage, centre, False, self.names
+            *self.probed, track, self._probes, self._stage, centre, False, names=self.names
         )
 
     def _track_into(self, recorder: lines.Element, particles: xt.Particles, start: int) -> None:

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from ..._xsuite import lines
 from ...algebra.linear import PLANES
 from ...algebra.orbits import by_differences, periodic_orbit
-from ...expansion.probing import COORDINATES
+from ...expansion.probes import COORDINATES
 from ...twiss.result import NonlinearTwiss
 
 Step = Callable[[np.ndarray], np.ndarray]

@@ -11,7 +11,7 @@ import numpy as np
 import xtrack as xt
 
 from ..._xsuite.lines import own_context, reference_of
-from ...expansion.probing import COORDINATES
+from ...expansion.probes import COORDINATES
 
 STEP, PTAU_STEP, RADIUS = 1e-6, 1e-5, 3e-4  # of the probes; RADIUS is in sqrt(m)
 
