@@ -46,12 +46,3 @@ def kicked_rotation(tune, kick):
 
 def henon(tune, order=11):
     return xm.TaylorMap.from_function(kicked_rotation(tune, lambda x: x**2), order)
-
-
-def misalign(line, rms, seed):
-    """Shift [m] and roll [rad] each quadrupole and sextupole."""
-    rng = np.random.default_rng(seed)
-    for element in map(line.get, dict.fromkeys(line.element_names)):
-        if isinstance(element, xt.Quadrupole | xt.Sextupole):
-            element.shift_x, element.shift_y, element.rot_s_rad = rms * rng.normal(size=3)
-    return line

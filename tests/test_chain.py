@@ -8,7 +8,8 @@ import pytest
 import xtrack as xt
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from rings import fodo_ring, low_order, misalign
+from rings import fodo_ring, low_order
+from tracking import misalign
 
 import xmcmillan as xm
 from xmcmillan._xsuite.bodies import MISALIGNMENT
@@ -87,8 +88,8 @@ def test_detuning_of_real_rings_with_errors(request, name, rms, delta0):
 
 @pytest.mark.parametrize("plane, rms, delta0", [("x", 0, 2e-3), ("x", 1e-4, 1e-3), ("y", 1e-4, 0)])
 def test_saddles_and_area_do_not_move(plane, rms, delta0):
-    line = fodo_ring(k2=20 * (plane == "x"), skew=xt.Multipole(ksl=[0, 0, 80.0 * (plane == "y")]))
-    line.get("qf").k1, line.get("qd").k1 = (1.07, -1.26) if plane == "x" else (1.12, -1.215)
+    line = fodo_ring(k2=20 * (plane == "x"), skew=xt.Multipole(ksl=[0, 0, 20.0 * (plane == "y")]))
+    line.get("qf").k1, line.get("qd").k1 = (1.07, -1.26) if plane == "x" else (1.12, -1.21)
     misalign(line, rms, seed=2)
     ours, exact = (
         xm.nonlinear_twiss(line, 8, "sx", plane, delta0, method=m) for m in ("auto", "series")

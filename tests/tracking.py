@@ -1,6 +1,7 @@
-"""References from plain particle tracking. Nothing here uses xmcmillan."""
+"""Errors for a ring, and references from plain tracking. Nothing here uses xmcmillan."""
 
 import numpy as np
+import xtrack as xt
 from scipy.optimize import fsolve
 
 
@@ -92,3 +93,12 @@ def tracked_matrix(line, action, turns=1000, delta=0.0):
     h = track_modes(line, action * np.array([[1.5, 0.5, 1, 1], [1, 1, 1.5, 0.5]]), turns, delta)[1]
     tunes, actions = signed_tune(h), birkhoff_mean(np.abs(h) ** 2) / 2
     return (tunes[:, ::2] - tunes[:, 1::2]) @ np.linalg.inv(actions[:, ::2] - actions[:, 1::2])
+
+
+def misalign(line, rms, seed):
+    """Shift [m] and roll [rad] each quadrupole and sextupole."""
+    rng = np.random.default_rng(seed)
+    for element in map(line.get, dict.fromkeys(line.element_names)):
+        if isinstance(element, xt.Quadrupole | xt.Sextupole):
+            element.shift_x, element.shift_y, element.rot_s_rad = rms * rng.normal(size=3)
+    return line
