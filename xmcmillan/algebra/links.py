@@ -1,4 +1,4 @@
-"""Many polynomial maps side by side, and power series carried through a chain of them."""
+"""Many polynomial maps side by side."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -9,7 +9,6 @@ import numpy as np
 from .polynomial import Basis, basis
 
 AXES = (0, 1, 2, 3)  # x, px, y, py
-_WORKSPACE = 2**21  # numbers held at once, which bounds the memory and suits the cache
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,96 +116,3 @@ def joined(many: Sequence[Links]) -> list[Links]:
         for key, parts in alike.items()
     )
     return [part for links in whole for part in links.by_degree()]
-
-
-def carry(
-    series: np.ndarray,
-    terms: Basis,
-    chain: Sequence[Links],
-    matrices: np.ndarray,
-    rows: np.ndarray | slice = slice(0),
-    keep: int = 0,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Take offsets (4, terms) from the orbit through a chain of links that are centred on it.
-
-    `matrices` (n + 1, 4, 4) lead from the chain's start to each link and to its end, and only
-    the links' nonlinear terms are read. Returns the series at the end, and to degree `keep` at
-    the `rows` of those places.
-
-    Pulled back to the start by the matrices, the series changes by a sum of nonlinear kicks. A
-    kick's terms of one degree need only lower degrees, so all links gain a degree at once.
-    """
-    chain = [links.cut(terms.degree) for links in chain]
-    chain = [links for links in chain if links.terms.degree > 1]
-    load = np.zeros(len(matrices), int)
-    for links in chain:
-        load[links.index] = (links.terms.size + len(_pairs(terms, terms.degree).T)) * terms.size
-    places = np.flatnonzero(load)
-    cuts = np.flatnonzero(np.diff(np.cumsum(load[places]) // _WORKSPACE)) + 1
-    kept = [series[None, :, : terms.count(keep)]]
-    for stretch in np.split(places, cuts) if len(places) else ():
-        inside = (
-            links[(stretch[0] <= links.index) & (links.index <= stretch[-1])] for links in chain
-        )
-        pulled = _pulled_back(series, terms, [*inside], stretch, matrices)
-        series = pulled[-1]
-        kept.append(pulled[1:, :, : terms.count(keep)].copy())
-    passed = np.searchsorted(places, np.arange(len(matrices))[rows])
-    return matrices[-1] @ series, matrices[rows] @ np.concatenate(kept)[passed]
-
-
-def _pulled_back(
-    series: np.ndarray, terms: Basis, chain: list[Links], places: np.ndarray, matrices: np.ndarray
-) -> np.ndarray:
-    """The series before the first of these nonlinear links and after each."""
-    forth, back = matrices[places], np.linalg.inv(matrices[places + 1])
-    groups = [
-        (links, np.searchsorted(places, links.index), np.zeros((n, links.terms.size, terms.size)))
-        for links in chain
-        if (n := len(links.index))
-    ]
-    pulled = np.tile(series, (len(places) + 1, 1, 1))
-    for degree in range(1, terms.degree + 1):
-        block = terms.block(degree)
-        if degree > 1:
-            kicks = np.empty((len(places), 4, block.stop - block.start))
-            for links, rows, powers in groups:
-                kicks[rows] = _nonlinear_terms(links, powers, terms, degree)
-            pulled[1:, :, block] += np.cumsum(back @ kicks, axis=0)
-        arriving = forth @ pulled[:-1, :, block]
-        for links, rows, powers in groups:
-            powers[:, links.terms.block(1), block] = arriving[rows[:, None], links.axes]
-    return pulled
-
-
-def _nonlinear_terms(links: Links, powers: np.ndarray, terms: Basis, degree: int) -> np.ndarray:
-    """One more degree of `powers` (n, monomial, term), each link's monomials of its series."""
-    outer, block = links.terms, terms.block(degree)
-    highest = min(degree, outer.degree)
-    for variable in range(outer.num_vars):
-        multiplier = powers[:, 1 + variable].take(_pairs(terms, degree), axis=1)
-        for rows, parents, k in _families(outer, variable)[: highest - 1]:
-            known = slice(terms.count(k - 2), block.start)  # a power k - 1 starts at that degree
-            np.matmul(powers[:, parents, known], multiplier[:, known], out=powers[:, rows, block])
-    nonlinear = slice(outer.count(1), outer.count(highest))
-    return links.change[..., nonlinear] @ powers[:, nonlinear, block]
-
-
-@cache
-def _families(terms: Basis, variable: int) -> list[tuple[slice, slice, int]]:
-    """For each degree k from 2, the monomials that start with a variable, and those without it."""
-    families = []
-    for k in range(2, terms.degree + 1):
-        first = np.argmax(terms.exponents > 0, axis=1) == variable
-        rows, end = np.flatnonzero(first & (terms.degrees == k)), terms.count(k - 1)
-        families.append((slice(rows[0], rows[-1] + 1), slice(end - len(rows), end), k))
-    return families
-
-
-@cache
-def _pairs(terms: Basis, degree: int) -> np.ndarray:
-    """The monomial that takes each lower one to each of this degree; 0 where there is none."""
-    block = terms.block(degree)
-    quotient = terms.exponents[block] - terms.exponents[: block.start, None]
-    divides = (quotient >= 0).all(axis=2, keepdims=True)
-    return terms.index(np.where(divides, quotient, 0))

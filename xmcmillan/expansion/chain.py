@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 import xtrack as xt
 
-from ..algebra.links import AXES, Links, carry, joined
+from .._progress import progress
+from ..algebra.carry import Bend, carry, fits_at_once
+from ..algebra.links import AXES, Links, joined
 from ..algebra.normalised import Frame
 from ..algebra.orbits import periodic_orbit, running_product
 from ..algebra.polynomial import Basis, basis
@@ -161,25 +163,48 @@ class Chain(Lattice):
         probed = self._probed_maps(second_opinion)
         if self._tables is None:
             return self._cross_elements(series, terms, keep, probed)
+        matrices = self._from_start(
+            self._with_slopes(probed) if second_opinion else self._jacobians
+        )
+        return self._carry(series, terms, keep, self._tables + probed, matrices)
+
+    def transport_bent(
+        self, series: np.ndarray, terms: Basis, keep: int, bend: Bend
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """`transport` of a linear series, to which `bend` adds one degree after another."""
+        chain = (
+            None if self._tables is None else self._tables + self._probed_maps(second_opinion=False)
+        )
+        if chain is not None and fits_at_once(chain, terms):
+            return self._carry(series, terms, keep, chain, self._from_start(self._jacobians), bend)
+        series = series.copy()
+        for degree in progress(range(2, terms.degree + 1), "Following the eigenmode"):
+            lower = basis(terms.num_vars, degree)
+            image = self.transport(lower.resize(series), lower)[0]
+            series[:, terms.block(degree)] = bend(degree, image)
+        return self.transport(series, terms, keep)
+
+    def _carry(
+        self,
+        series: np.ndarray,
+        terms: Basis,
+        keep: int,
+        chain: Sequence[Links],
+        matrices: np.ndarray,
+        bend: Bend | None = None,
+    ) -> tuple[np.ndarray, np.ndarray]:
         first, count = self._parts.entrance[self.start], len(self._orbit)
-        chain = [
-            replace(links, index=(links.index - first) % count) for links in self._tables + probed
-        ]
-        matrices = self._from_start
-        if second_opinion:
-            matrices = running_product(np.roll(self._with_slopes(probed), -first, axis=0))
+        chain = [replace(links, index=(links.index - first) % count) for links in chain]
         places = self._parts.entrance
         rows = places - first + count * (places < first)
-        image, along = carry(series * (terms.degrees > 0), terms, chain, matrices, rows, keep)
+        image, along = carry(series * (terms.degrees > 0), terms, chain, matrices, rows, keep, bend)
         image[:, 0], along[..., 0] = self._orbit[first], self._orbit[places % count]
         return image, along
 
-    @cached_property
-    def _from_start(self) -> np.ndarray:
-        first = self._parts.entrance[self.start]
-        return (
-            running_product(np.roll(self._jacobians, -first, axis=0)) if first else self._matrices
-        )
+    def _from_start(self, jacobians: np.ndarray) -> np.ndarray:
+        if jacobians is self._jacobians and not self.start:
+            return self._matrices
+        return running_product(np.roll(jacobians, -self._parts.entrance[self.start], axis=0))
 
     def _cross_elements(
         self, series: np.ndarray, terms: Basis, keep: int, probed: Sequence[Links]
@@ -217,8 +242,8 @@ class Chain(Lattice):
             return np.zeros(order + 1)
         orders = np.arange(order + 1)
         # The rest of the ring carries each order's error into the higher ones.
-        error = np.cumsum(self._cut[orders] * radius ** (orders - 1.0)) * orders
-        return np.where(error > ROUNDING * orders**2, error, 0)
+        error = np.cumsum(self._cut[orders] * radius ** (orders - 1.0))
+        return np.where(error > ROUNDING * (1 + orders**2), error, 0)
 
     def doubts(self) -> list[str | None]:
         return self._survey.doubts()

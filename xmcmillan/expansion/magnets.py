@@ -111,7 +111,11 @@ class Magnets:
         pending, error = np.ones(len(self._kinds), bool), np.zeros(need.order + 1)
         for links in done:
             pending[self._kind_at[links.index]] = False
-        degree, own = self._plan
+        # A map of its own was cheap to first order; to this one it is weighed anew.
+        degree, own = (
+            self._plan.degree.clip(_FIRST_LOOK * (self._shape != _KICK)),
+            self._shape >= _LENS,
+        )
         # In two variables the whole order is cheap, so nothing is cut.
         uncut = ~self._in_four(need.moving) & (self._shape != _KICK)
         plan = _Plan(np.where(uncut, np.maximum(need.order + ~own, degree), degree), own)
@@ -192,13 +196,13 @@ class Magnets:
         trusted = self._shows_by + 1
         together, apart = (
             np.where(plan.degree < trusted, np.minimum(degree, trusted), degree)
-            for degree in (together, apart.clip(min(need.order, 3)))
+            for degree in (together, np.maximum(apart, np.minimum(plan.degree, need.order)))
         )
         # The cost of one product of series, with its call's. The memo pays a shared map back.
         variables = np.where(self._in_four(need.moving), 4, 2)
         shared, single = (300 + comb(d + 2 * variables, d) for d in (together, apart))
         passes = 3 if need.order == 1 else 1
-        dear = (together > highest) | (shared > 4 * passes * self._count * single)
+        dear = (together > highest) | (shared > 8 * passes * self._count * single)
         own = plan.own | (poor & dear)
         degree = np.where(poor, np.where(own, apart.clip(3), together), plan.degree)
         return _Plan(degree, own), poor, errors
@@ -215,6 +219,14 @@ class Magnets:
                 np.nan_to_num(missing, nan=np.inf).clip(max=1e200), offset, need.order
             )
             # The orbit's own error is that of the matrix, times the offset.
-            matters = ~(sizes[..., 1:] <= allowed[1:])
-        on_orbit = ~(missing[:, : need.order + 1] <= allowed)
-        return sizes.sum(axis=1), last_degree(matters.sum(axis=2) > 0), last_degree(on_orbit)
+            shifted = (sizes[..., 1:] / allowed[1:]).max(axis=2)
+            centred = missing[:, : need.order + 1] / allowed
+        return sizes.sum(axis=1), _degree_for(shifted), _degree_for(centred)
+
+
+def _degree_for(excess: np.ndarray) -> np.ndarray:
+    """From each missing degree's error over its allowance (n, degree); 0 if none is too large.
+
+    It has a margin, so that the longer map's better estimate seldom asks for another.
+    """
+    return last_degree(~(excess <= 0.1)) * ~(excess <= 1).all(axis=1)

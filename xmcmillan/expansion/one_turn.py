@@ -115,10 +115,9 @@ def expand_line(
     if not (follow_mode and coupled):
         image, along = ring.transport(first, terms, keep)
         leak = None if plane == "xy" else _leak(first, image, rows, frame, terms, 1e-8 + 10 * floor)
-    if follow_mode and (leak or coupled):
-        first, leak = invariant_surface(ring, first, rows, matrix), None
-        terms = basis_of(first, 2)
-        image, along = ring.transport(first, terms, min(keep, terms.degree))
+    if follow_mode and (leak or coupled) and isinstance(ring, Chain):
+        first, image, along = invariant_surface(ring, first, rows, matrix, keep)
+        terms, leak = basis_of(first, 2), None
         density = area_density(first, terms)
 
     series = _without_noise(_normalise(image[rows], frame), frame, terms)

@@ -18,9 +18,14 @@ _FINEST = 1e-4  # [m]: no magnet's field is taken to vary on a finer scale
 
 def allowance(order: int, cutting: bool) -> np.ndarray:
     """The error allowed to the whole ring in each order, relative as in `TaylorMap.error`."""
-    # The tunes and the detuning come from the first three, and resonances magnify their errors.
-    cut = [ROUNDING, ROUNDING, 1e-11, 1e-11, 1e-9, 1e-9, *[1e-8] * order]
-    return np.array(cut[: order + 1]) if cutting else ROUNDING * np.arange(order + 1).clip(1)
+    orders = np.arange(order + 1)
+    if not cutting:
+        return ROUNDING * orders.clip(1)
+    # Resonances magnify errors in the tunes and the detuning, which come from the first three.
+    # A separatrix lies well inside the amplitude at which errors count, so later orders fade.
+    return np.where(
+        orders < 2, 1e-12, np.where(orders < 4, 1e-10, np.minimum(1e-8 * 5.0 ** (orders - 4), 1e-5))
+    )
 
 
 def _sizes(links: Links, envelope: np.ndarray) -> np.ndarray:
