@@ -138,6 +138,37 @@ def test_an_orbit_far_from_the_axis(delta0):
     assert detuning_gap(fodo_ring(k2=0.5), delta0) < 1e-9
 
 
+def bumped(angle, element):
+    """A closed bump that puts the orbit at 0.15 m times the angle in the element."""
+    kicks = [xt.Multipole(knl=[sign * angle]) for sign in (-1, 1, 1, -1)]
+    drifts = [xt.Drift(length=0.15) for _ in range(2)]
+    parts = kicks[0], drifts[0], kicks[1], element, kicks[2], drifts[1], kicks[3]
+    return fodo_ring(**{f"b{i}": part for i, part in enumerate(parts)})
+
+
+@low_order
+@pytest.mark.parametrize(
+    "make, method",
+    [
+        (lambda: bumped(0.05, xt.Wire(L_phy=1, L_int=2, current=5)), "auto"),
+        (lambda: bumped(0.05, xt.NonLinearLens(knll=1e-6, cnll=0.01, shift_x=0.01)), "auto"),
+        (lambda: bumped(0.07, xt.Multipole(knl=[0, 0, 0, 5e3], shift_x=0.0105)), "series"),
+        (lambda: bumped(0.07, xt.Multipole(knl=[0, 0, 0, 5e3], shift_x=0.0105)), "auto"),
+        (
+            lambda: fodo_ring(
+                e=xt.Sextupole(length=0.14, k2=30, rot_y_rad=-0.56, rot_shift_anchor=0.07)
+            ),
+            "auto",
+        ),
+    ],
+)
+def test_an_element_that_the_axis_is_no_guess_for(make, method):
+    line = make()
+    nt, tw = xm.nonlinear_twiss(line, 0, method=method), line.twiss4d()
+    assert nt.tune == pytest.approx(tw.qx, abs=1e-6)
+    assert nt.closed_orbit[0] == pytest.approx(tw.x[0], abs=1e-8)
+
+
 def test_an_order_too_high_for_local_maps_in_four_variables():
     line = fodo_ring(k2=0, kick=xt.Multipole(ksl=[1e-4]))
     with pytest.warns(xm.PhysicsWarning, match="not invariant"):

@@ -15,7 +15,7 @@ from tracking import track
 
 import xmcmillan as xm
 from xmcmillan import _progress
-from xmcmillan.extraction import at_septum, steinbach
+from xmcmillan.extraction import at_septum, reduced_ring, steinbach
 
 NOT_FOLLOWED = "Real particles .* do not follow the map"
 
@@ -105,6 +105,14 @@ def test_an_aperture_that_cuts_the_separatrix_is_named(share, cuts, method):
     assert nt.separatrix.error < 1e-2
 
 
+def test_a_jaw_that_scatters_is_an_aperture_too():
+    def scatter(x):
+        return 1e-3 * np.random.default_rng(0).normal(size=len(x)) * (x > 5e-3)
+
+    found = xm.nonlinear_twiss(thin_lens_ring(0.33, [0, 0, 1], jaw=PythonLens(scatter))).separatrix
+    assert found.cut_by == ("jaw",) and found.error < 1e-4
+
+
 def between(first, middle, last):
     return ring_of(first=first, middle=middle, last=last, arc=arc(0.19, qy=0.29))
 
@@ -182,7 +190,15 @@ def test_the_septum_of_a_ring_with_an_exciter():
         at_septum(thin_lens_ring(0.33, [0, 0, 1], **more), 0.04)
         for more in ({"ko": SHAKERS[0]()}, {})
     )
-    assert shaken.angle == plain.angle
+    assert shaken.angle == plain.angle and "switched off: ko" in str(shaken)
+    full = thin_lens_ring(0.33, [0, 0, 1], ko=SHAKERS[0]())
+    reduced = reduced_ring(full)
+    assert reduced.metadata["reduction"]["saddle_error"] < 1e-6 and "ko" in reduced.element_names
+
+
+def test_a_septum_tells_of_a_rough_separatrix():
+    with pytest.warns(xm.PhysicsWarning, match="separatrix of K.2."):
+        at_septum(thin_lens_ring(0.32, [0, 0, 1]), -0.15, order=2)
 
 
 def test_an_ac_dipole_in_twiss_mode_is_a_steady_gradient():

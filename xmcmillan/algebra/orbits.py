@@ -17,17 +17,23 @@ class Orbit(NamedTuple):
 
 
 def periodic_orbit(
-    linearise: Linearise, guess: np.ndarray, tolerance: float, noise: float = 0.0, tries: int = 10
+    linearise: Linearise,
+    guess: np.ndarray,
+    tolerance: float,
+    noise: float = 0.0,
+    tries: int = 10,
+    rounds: int = 50,
 ) -> Orbit | None:
     """The points next to `guess` (n, d) that each map onto the next, and the last onto the first.
 
     All are solved for at once, which converges where shooting through the whole period would be
     thrown off by an instability. The search ends with a step below `tolerance`, or when nothing
-    improves on a miss below `noise`. A step that does not help is halved, `tries` times in all.
+    improves on a miss below `noise`. A step that does not help is halved, `tries` times in all;
+    `rounds` limits the steps.
     """
     with np.errstate(all="ignore"):
         now = _newton(linearise, guess)
-        for _ in range(50):
+        for _ in range(rounds):
             if not np.isfinite(now.size + now.miss):
                 return None
             if max(now.size, now.miss) <= tolerance:

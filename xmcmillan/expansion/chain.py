@@ -11,18 +11,15 @@ from .._progress import progress
 from ..algebra.carry import Bend, carry, fits_at_once
 from ..algebra.links import AXES, Links, joined
 from ..algebra.normalised import Frame
-from ..algebra.orbits import periodic_orbit, running_product
+from ..algebra.orbits import running_product
 from ..algebra.polynomial import Basis, basis
 from ..errors import PhysicsError, listing
-from .closed_orbit import NOISE, TOLERANCE, beam_frame, check_stable, no_closed_orbit
+from .closed_orbit import beam_frame, check_stable
 from .inventory import Inventory
 from .lattice import Lattice, Round
-from .magnets import Magnets, Need
-from .probes import Probes
-from .survey import Survey
+from .magnets import Need
+from .orbit_search import breakdown, find_orbit
 from .truncation import ROUNDING
-
-_SAME_PLACE = 1e-10  # [m, rad]: an orbit that moves less leaves a survey valid
 
 
 class Chain(Lattice):
@@ -30,75 +27,24 @@ class Chain(Lattice):
         """With `exact`, no map is shared or cut, and series cross the elements themselves."""
         super().__init__(line, delta0, at)
         self._exact, self._parts = exact, Inventory(self.elements, self.parents, align=not exact)
-        self._orbit = np.zeros((self._parts.entrance[-1], 4))
+        self._found = found = find_orbit(self, self._parts, share=not exact)
+        self._survey, self._orbit = found.survey, found.points
+        self._jacobians, self._matrices = found.jacobians, found.matrices
         self._tables: list[Links] | None = None  # of the magnets; None to cross them instead
         self._probed: list[tuple[Links, Links | None]] = []
-        self._find_orbit()
-
-    def _find_orbit(self) -> None:
-        probes, earlier = Probes(), None
-        for _ in range(6):  # what a probed element is like can depend on where the orbit meets it
-            surveyed = self._orbit
-            self._survey = survey = Survey(self, self._parts, probes, surveyed, earlier)
-            if earlier is None or survey.references != earlier.references:
-                kind_at, kinds, self._frames = self._parts.kinds(survey.references)
-                self._magnets = Magnets(kind_at, kinds, share=not self._exact)
-            elif survey.adds_nothing_to(earlier):
-                break
-            self._close()
-            earlier = survey
-            if not self._parts.tracks or np.abs(self._orbit - surveyed).max() < _SAME_PLACE:
-                break
         self._survey.check_clear()
         self._survey.check_steady()
         check_stable(self._matrices[-1], self.probed)
-        if self.probed and self._exact:
+        if self.probed and exact:
             raise PhysicsError(
                 f"Power series cannot cross {listing(self.probed)}. "
                 "Use method='auto' to probe them."
             )
 
-    def _close(self) -> None:
-        """The closed orbit, on maps that grow until they hold it to rounding."""
-        guess, whole = self._orbit, [*self._frames, *self._survey.polynomials()]
-        while True:
-            self._shared = self._magnets.shared()
-            linearise = partial(self._linearise, joined([*self._shared, *whole]))
-            found = periodic_orbit(linearise, self._orbit, TOLERANCE, NOISE)
-            if found is not None and np.abs(found.points).max() < 1e2:
-                self._orbit = found.points
-                # Otherwise the local maps bring their own, on the orbit itself.
-                self._set_jacobians(linearise(found.points)[1] if self._exact else found.jacobians)
-                if not self._magnets.lengthen(self._shared, Need(self._orbit, self._envelope, 1)):
-                    return
-            elif self._magnets.stop_sharing():
-                self._orbit = guess
-            else:
-                self._check_finite(np.arange(len(guess)), linearise(guess)[0])
-                self._survey.check_steady()
-                raise no_closed_orbit()
-
-    def _linearise(self, fixed: list[Links], points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        images, matrices = points.copy(), np.tile(np.eye(4), (len(points), 1, 1))
-        for links in fixed + self._magnets.unshared(points) + self._survey.tangents(points):
-            first = links.first_order(points)
-            images[links.index] += first[..., 0]
-            matrices[links.index[:, None], :, links.axes] += first[..., 1:].mT
-        return images, matrices
-
-    def _set_jacobians(self, jacobians: np.ndarray) -> None:
-        self._jacobians, self._matrices = jacobians, running_product(jacobians)
-        self._envelope = np.linalg.norm(self._matrices @ beam_frame(self._matrices[-1]), axis=2)
-
     def _check_finite(self, links: np.ndarray, values: np.ndarray) -> None:
         broken = links[~np.isfinite(values.reshape(len(links), -1)).all(axis=1)]
         if len(broken):
-            culprit = self._parts.element_of(broken[0])
-            self._survey.check_clear(only=culprit)
-            raise PhysicsError(
-                f"Tracking breaks down in element {self.names[culprit]!r}. Check it for NaN or "
-                "infinite strengths; if it has none, kicks upstream leave the ring no closed orbit."
-            )
+            raise breakdown(self.names[self._parts.element_of(broken[0])])
 
     def expand(self, order: int, plane: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
         if not self._exact:
@@ -106,26 +52,29 @@ class Chain(Lattice):
             if not (at_rest and self._tabulate(order, plane, plane)):
                 self._tabulate(order, plane, AXES)
             known = [*(self._tables or ()), *self._probed_maps(second_opinion=False)]
-            self._set_jacobians(self._with_slopes(known))
+            self._jacobians = self._with_slopes(known)
+            self._matrices = running_product(self._jacobians)
         places = self._parts.entrance
         return self._orbit[places % len(self._orbit)], self._matrices[places]
 
     def _tabulate(self, order: int, plane: tuple[int, ...], moving: tuple[int, ...]) -> bool:
         """Local maps about the orbit. False if the motion leaves the `moving` coordinates."""
 
+        found = self._found
+
         def stay(tables: Sequence[Links]) -> bool:
             return moving == AXES or not any(links.leaves(moving) for links in tables)
 
-        if not stay([*self._shared, *self._frames]):
+        if not stay([*found.shared, *found.frames]):
             return False
-        self._probed = self._survey.local_maps(moving, self._envelope, order)
+        self._probed = self._survey.local_maps(moving, found.envelope, order)
         if not stay(probed := self._probed_maps(second_opinion=False)):
             return False
         radius = self._radius(
-            [links.within(moving) for links in self._shared + probed], order, plane
+            [links.within(moving) for links in found.shared + probed], order, plane
         )
-        need = Need(self._orbit, self._envelope, order, radius, moving)
-        if (local := self._magnets.local_maps(self._shared, need)) is None:
+        need = Need(self._orbit, found.envelope, order, radius, moving)
+        if (local := found.magnets.local_maps(found.shared, need)) is None:
             return True
         tables, self._cut = local
         for links in tables:

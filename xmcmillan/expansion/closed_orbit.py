@@ -1,11 +1,13 @@
-"""What a ring must be like at its closed orbit."""
+"""What every way of crossing a ring asks of its closed orbit."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
 from ..algebra.linear import PLANES, frame_of, side_by_side, symplectic_form
+from ..algebra.orbits import periodic_orbit
 from ..errors import PhysicsError, listing
+from .interpolation import Change, best_steps, tangent
 from .probes import Stage
 
 TOLERANCE, NOISE = 1e-11, 1e-11  # [m, rad] of the last Newton step, and of a miss that stalls
@@ -21,6 +23,22 @@ def no_closed_orbit() -> PhysicsError:
 def beam_frame(matrix: np.ndarray) -> np.ndarray:
     """A frame that normalises each plane of a one-turn matrix, ignoring the coupling."""
     return side_by_side(*(frame_of(matrix[rows, rows]) for rows in PLANES.values()))
+
+
+def envelope_of(matrices: np.ndarray) -> np.ndarray:
+    """Each coordinate's reach (places, 4) at unit amplitude, from the matrices along one turn."""
+    return np.linalg.norm(matrices @ beam_frame(matrices[-1]), axis=2)
+
+
+def shoot(change_of: Change) -> np.ndarray | None:
+    """The point near the axis that a turn of real particles does not change, if there is one."""
+
+    def linearise(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        first = tangent(change_of, points[0], best_steps(change_of, points[0]))
+        return points + first[:, 0], (first[:, 1:] + np.eye(4))[None]
+
+    found = periodic_orbit(linearise, np.zeros((1, 4)), TOLERANCE, NOISE)
+    return None if found is None else found.points[0]
 
 
 def check_no_gain(first: Stage, last: Stage, suspects: Sequence[str]) -> None:

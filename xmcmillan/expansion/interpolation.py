@@ -35,6 +35,12 @@ def slopes(values: np.ndarray, steps: np.ndarray) -> np.ndarray:
     )
 
 
+def tangent(change_of: Change, point: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """The change at a point beside its derivatives, shape (4, 1 + 4)."""
+    values = change_of(stencil(point, steps[None]))
+    return np.hstack([values[:, :1], slopes(values, steps[None])[:, 0]])
+
+
 def best_steps(change_of: Change, centre: np.ndarray) -> np.ndarray:
     """The step of finite differences along each axis.
 

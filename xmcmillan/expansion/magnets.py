@@ -25,6 +25,7 @@ _THICK, _DRIFT, _KICK, _LENS, _FRAME = range(5)
 _VARIABLES = (AXES, (1, 3), (0, 2), (0, 2), AXES)
 _HIGHEST_IN_TWO, _HIGHEST_IN_FOUR = 30, 14  # degrees; beyond them, tracking series is cheaper
 _FIRST_LOOK = 4  # the degree at which every kind is first expanded
+_WORTH_TRIMMING = 1000  # links; with fewer, each keeps to the share that it would have among these
 _BATCH = 2**18  # coefficients in a group
 
 
@@ -80,10 +81,8 @@ class Magnets:
         )
         self._plan = _Plan(degree, (self._shape >= _LENS) | (not share))
 
-    def stop_sharing(self) -> bool:
-        """False if nothing was shared."""
-        shared, self._plan.own[:] = not self._plan.own.all(), True
-        return shared
+    def stop_sharing(self) -> None:
+        self._plan.own[:] = True
 
     def shared(self) -> list[Links]:
         """The maps about the axis, in all four coordinates."""
@@ -135,7 +134,7 @@ class Magnets:
         if len(need.moving) == 2 or need.order <= 3:
             return maps, error
         # Most of a map's last degrees served only to move it onto the orbit.
-        allowed = need.allowed(sum(len(links.index) for links in maps if links.terms.degree > 3))
+        allowed = need.allowed(max(sum(len(links.index) for links in maps), _WORTH_TRIMMING))
         short = [trimmed(links, need.envelope, allowed) for links in maps]
         return joined([links for links, _ in short]), error + sum(lost for _, lost in short)
 

@@ -44,6 +44,8 @@ def one_turn_map(
 ) -> TaylorMap:
     """The Taylor map of one turn about the closed orbit, with the longitudinal plane frozen.
 
+    Cavities, exciters and AC dipoles are taken as switched off.
+
     Parameters
     ----------
     line
@@ -58,9 +60,10 @@ def one_turn_map(
     delta0
         Relative momentum offset.
     method
-        "auto" tracks power series, and probes with particles each element that they cannot
-        cross. "series" refuses a line in which such an element acts. "probes" fits whole turns of
-        particles on the line's own context: less accurate, but it looks inside no element.
+        "auto" chains local maps, and probes with particles each element that has no power series.
+        "series" takes series through every element: slower, exact to rounding, and refused where
+        such an element acts. "probes" fits whole turns of particles on the line's own context:
+        less accurate, but it looks inside no element.
 
     Raises
     ------

@@ -16,7 +16,7 @@ from .._xsuite.direct import Track
 from ..algebra.links import AXES, Links
 from ..algebra.polynomial import basis, basis_of
 from ..errors import PhysicsError
-from .interpolation import EPS, PATTERN, best_steps, interpolants, slopes, stencil
+from .interpolation import EPS, PATTERN, best_steps, interpolants
 from .probes import LATER, Probes, Stage
 
 SCALES = np.array([1e-1, 1e-2, 1e-3, 1e-4, 1e-5])  # half-widths of the survey's boxes [m, rad]
@@ -68,11 +68,6 @@ class ProbedElement:
     def polynomial(self) -> np.ndarray | None:
         """The change (4, terms) about the centre, if it has degree 3 or less to rounding."""
         return _exact_polynomial(self.centre, self._survey) if self.known_steps is None else None
-
-    def first_order(self, point: np.ndarray) -> np.ndarray:
-        """The change at a point beside its derivatives, shape (4, 1 + 4)."""
-        values = self.change(stencil(point, self.steps[None]))
-        return np.hstack([values[:, :1], slopes(values, self.steps[None])[:, 0]])
 
     @cached_property
     def steps(self) -> np.ndarray:

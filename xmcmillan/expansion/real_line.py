@@ -29,19 +29,35 @@ class RealLine:
     active: frozenset[int]  # the foreign elements that act near the orbit
 
     def turn(self, start: int, points: np.ndarray) -> tuple[np.ndarray, tuple[str, ...]]:
-        """Particles (4, n) one turn later, and the elements that stop some of them.
-
-        Those go on as they came, if the element is passive. NaN for the others.
-        """
+        """Particles (4, n) one turn later, and the elements that stop or scatter some of them."""
         probes, hit = Probes(), []
         for i, track in self._stretches(start):
-            gone = np.isnan(points[0])
-            after = probes.send(track, self.stages[i], np.where(gone, 0, points))[:4]
-            if i in self.foreign and (lost := np.isnan(after[0]) & ~gone).any():
-                hit.append(self.names[i])
-                after[:, lost] = np.nan if i in self.active else points[:, lost]
-            points = np.where(gone, np.nan, after)
+            points, stops = self._cross(probes, i, track, points)
+            hit += [self.names[i]] * stops
         return points, tuple(hit)
+
+    def trajectory(self, point: np.ndarray) -> np.ndarray:
+        """Of one particle from the line's start: (size + 1, 4), at each entrance and the end."""
+        probes, path = Probes(), [point[:, None]]
+        for i, role in enumerate(self.roles):
+            idle = role == "idle"
+            path.append(path[-1] if idle else self._cross(probes, i, self._track(i), path[-1])[0])
+        return np.array(path)[..., 0]
+
+    def _cross(
+        self, probes: Probes, i: int, track: Track, points: np.ndarray
+    ) -> tuple[np.ndarray, bool]:
+        """Also whether it stops any. Those go on as they came if it is passive, else as NaN."""
+        gone, count = np.isnan(points[0]), points.shape[1]
+        # Twins with other random numbers tell a scattering jaw from a field.
+        twins = np.tile(np.where(gone, 0, points), 2 if self.roles[i] == "probed" else 1)
+        both = probes.send(track, self.stages[i], twins)[:4]
+        after = both[:, :count]
+        stopped = (
+            ~(np.abs(after - both[:, -count:]) < 1e-14).all(axis=0) & ~gone & (i in self.foreign)
+        )
+        after[:, stopped] = np.nan if i in self.active else points[:, stopped]
+        return np.where(gone, np.nan, after), bool(stopped.any())
 
     def slips(self, orbit: np.ndarray) -> dict[int, float]:
         """How far the magnets' path lengths move zeta [m] up to each stretch, from this start."""
@@ -60,10 +76,15 @@ class RealLine:
             if role == "series":
                 places = list(run)
                 yield places[0], partial(through, [self.bodies[i] for i in places])
-                continue
-            for i in run:
-                body, reference = self.bodies[i], self.stages[i].reference
-                yield i, partial(_through_lens, Kind(body, reference)) if body else self.foreign[i]
+            else:
+                yield from ((i, self._track(i)) for i in run)
+
+    def _track(self, i: int) -> Track:
+        if (body := self.bodies[i]) is None:
+            return self.foreign[i]
+        if self.roles[i] == "lens":
+            return partial(_through_lens, Kind(body, self.stages[i].reference))
+        return partial(through, [body])
 
     def transport(
         self, series: np.ndarray, terms: Basis, start: int, keep: int, probed: Mapping[int, Links]

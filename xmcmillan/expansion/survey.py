@@ -11,6 +11,7 @@ from .._xsuite.classes import changes_reference
 from ..algebra.links import AXES, Links
 from ..algebra.polynomial import basis
 from .closed_orbit import check_no_gain
+from .interpolation import tangent
 from .inventory import Inventory
 from .lattice import Lattice
 from .probes import Probes, Stage, same_momentum
@@ -96,7 +97,10 @@ class Survey:
         if not curved:
             return []
         index = np.array([*curved])
-        change = [curved[link].first_order(points[link]) for link in progress(index, "Probing")]
+        change = [
+            tangent(e.change, points[link], e.steps)
+            for link, e in progress(curved.items(), "Probing")
+        ]
         return [Links(index, points[index], AXES, basis(4, 1), np.array(change))]
 
     def local_maps(

@@ -9,10 +9,15 @@ import xtrack as xt
 from .._xsuite import lines
 from .._xsuite.direct import Bunch
 from ..algebra.links import Links
-from ..algebra.orbits import periodic_orbit
 from ..algebra.polynomial import Basis
 from ..errors import PhysicsError
-from .closed_orbit import NOISE, TOLERANCE, beam_frame, check_no_gain, check_stable, no_closed_orbit
+from .closed_orbit import (
+    check_no_gain,
+    check_stable,
+    envelope_of,
+    no_closed_orbit,
+    shoot,
+)
 from .interpolation import slopes, stencil
 from .lattice import Lattice, Round
 from .probes import COORDINATES, Probes, Stage
@@ -32,12 +37,8 @@ class WholeTurn(Lattice):
         self._probes, self._stage = Probes(), Stage(self.reference)
 
     def expand(self, order: int, plane: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
-        def linearise(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            first = self._turn_from(0, points[0]).first_order(points[0])
-            return points + first[:, 0], (first[:, 1:] + np.eye(4))[None]
-
-        found = periodic_orbit(linearise, np.zeros((1, 4)), TOLERANCE, NOISE)
-        point = np.zeros(4) if found is None else found.points[0]
+        found = shoot(self._turn_from(0, np.zeros(4)).change)
+        point = np.zeros(4) if found is None else found
         turn = self._turn_from(0, point)
         along = self._trajectory(point, turn.steps)
         turn.check_steady()
@@ -50,7 +51,7 @@ class WholeTurn(Lattice):
         check_stable(matrices[-1], self.probed, _CAVEAT)
         turn = self._turn_from(self.start, orbit[self.start])
         turn.check_clear()
-        reach = np.linalg.norm(matrices[self.start] @ beam_frame(matrices[-1]), axis=1)
+        reach = envelope_of(matrices)[self.start]
         self._maps: tuple[Links, Links | None] = turn.links(0, plane, reach, order)
         return orbit, matrices
 

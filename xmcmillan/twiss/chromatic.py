@@ -18,7 +18,7 @@ def chromatic_detuning(
 
     The keys are qx, qy and those of `detuning`, each also with the prefix d for its first
     derivative and dd for its second, as in twiss: ``dqx`` is the chromaticity, and ``ddet_xx`` is
-    d(det_xx)/d(delta) [1/m]. The derivatives are five-point differences of exact maps, `step`
+    d(det_xx)/d(delta) [1/m]. The derivatives are five-point differences of maps, `step`
     apart.
 
     Warns

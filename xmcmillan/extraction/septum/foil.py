@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import xtrack as xt
 
-from ...errors import PhysicsError, warn
+from ...errors import PhysicsError, listing, warn
 from ...expansion.preconditions import check_is_line
-from ...twiss.analysis import DEFAULT_ORDER, analyse
+from ...twiss.analysis import DEFAULT_ORDER, nonlinear_twiss
 from ...twiss.result import NonlinearTwiss
 from ...twiss.separatrix import Separatrix
 from .branches import Branches, Start, follow, start_on_resonance, true_saddle
@@ -100,6 +100,8 @@ class Septum:
         rows.append(
             f"  estimated error: area {separatrix_of(nt).error:.0e}, at the foil {self.error:.0e}"
         )
+        notes = ("separatrix cut by", separatrix_of(nt).cut_by), ("switched off", nt.switched_off)
+        rows += [f"  {note}: {listing(names, 5)}" for note, names in notes if names]
         return "\n".join(rows + [f"  warning: {text}" for text in self.warnings])
 
 
@@ -143,7 +145,7 @@ def at_septum(
         If more than one branch feeds the septum, or the error is above 1 %.
     """
     check_septum(line, position, thickness)
-    nt = analyse(line, order, at=at, plane=plane, delta0=delta0, gauge=gauge, method=method)
+    nt = nonlinear_twiss(line, order, at=at, plane=plane, delta0=delta0, gauge=gauge, method=method)
     septum = septum_of(line, nt, position, thickness)
     for doubt in septum.warnings[len(nt.warnings) :]:
         warn(doubt)

@@ -26,6 +26,7 @@ def _periodic(
     def whole_period(points: np.ndarray) -> np.ndarray:
         x, px, y, py = points.T
         p = xt.Particles(_context=own_context(), x=x, px=px, y=y, py=py, **reference)
+        p.at_turn[:] = -(10**9)  # before any exciter starts
         ring.track(p, ele_start=row, num_elements=period * len(ring.element_names))
         return np.where((p.state > 0).all(), np.array([p.x, p.px, p.y, p.py]).T, np.nan)
 
