@@ -13,6 +13,7 @@ from tracking import misalign
 
 import xmcmillan as xm
 from xmcmillan._xsuite.bodies import MISALIGNMENT
+from xmcmillan.algebra import carry
 from xmcmillan.algebra.orbits import by_differences, periodic_orbit, running_product
 from xmcmillan.algebra.taylor import normalised_map
 from xmcmillan.expansion import kinds, magnets, truncation
@@ -97,6 +98,16 @@ def test_saddles_and_area_do_not_move(plane, rms, delta0):
     assert ours.separatrix.area == pytest.approx(exact.separatrix.area, rel=1e-9)
     np.testing.assert_allclose(ours.separatrix.saddles, exact.separatrix.saddles, rtol=1e-8)
     np.testing.assert_allclose(ours.table().k_3_0, exact.table().k_3_0, rtol=1e-7)
+
+
+def test_a_ring_too_long_to_hold_at_once_gives_the_same(monkeypatch):
+    line = misalign(fodo_ring(), 1e-3, seed=3)
+    whole = xm.nonlinear_twiss(line, 4, "qd::1")
+    monkeypatch.setattr(carry, "_WHOLE", 0)
+    monkeypatch.setattr(carry, "_STRETCH", 5000)
+    parts = xm.nonlinear_twiss(line, 4, "qd::1")
+    np.testing.assert_allclose(parts.tune_coefficients, whole.tune_coefficients, rtol=1e-10)
+    np.testing.assert_allclose(parts.table().k_3_1, whole.table().k_3_1, rtol=1e-8)
 
 
 @pytest.mark.parametrize("allowed", [1e-4, 1e-6])

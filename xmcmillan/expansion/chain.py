@@ -59,7 +59,6 @@ class Chain(Lattice):
 
     def _tabulate(self, order: int, plane: tuple[int, ...], moving: tuple[int, ...]) -> bool:
         """Local maps about the orbit. False if the motion leaves the `moving` coordinates."""
-
         found = self._found
 
         def stay(tables: Sequence[Links]) -> bool:

@@ -8,7 +8,7 @@ interpolated, in the coordinates that it responds to.
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,6 +22,16 @@ from .probes import LATER, Probes, Stage
 SCALES = np.array([1e-1, 1e-2, 1e-3, 1e-4, 1e-5])  # half-widths of the survey's boxes [m, rad]
 _NEAR = SCALES[-1] * PATTERN[:, :16]
 _TURNS = np.geomspace(1, 1e7, 80).astype(int) + np.arange(80)
+
+
+class _Variants(NamedTuple):
+    """The change of points near the centre, under other circumstances."""
+
+    usual: np.ndarray
+    late: np.ndarray
+    with_potential: np.ndarray
+    other_turns: np.ndarray  # (4, round, point)
+    late_delta: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,38 +86,23 @@ class ProbedElement:
         return best_steps(self.change, self.centre)
 
     @cached_property
-    def _variants(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """Changes near the centre: as usual, later, with a vector potential, and on other turns."""
-        count, rounds = _NEAR.shape[1], len(_TURNS) // _NEAR.shape[1]
-        late, potential = np.eye(3 + rounds)[1:3].repeat(count, axis=1)
-        others = {
-            "zeta": self.stage.zeta + LATER * late,
-            "at_turn": np.append(np.zeros(3 * count), _TURNS),
-        }
-        others["ax"] = others["ay"] = SCALES[-1] * potential
-        points = np.tile(self._near, 3 + rounds)
-        if self.compiled:
-            after = self.probes.send(self.track, self.stage, points, **others)
-        else:  # Python code may read the turn of the first particle for all
-            parts = np.split(np.arange(points.shape[1]), 3 + rounds)
-            after = np.hstack(
-                [
-                    self.probes.send(
-                        self.track,
-                        self.stage,
-                        points[:, part],
-                        **{k: v[part] for k, v in others.items()},
-                    )
-                    for part in parts
-                ]
-            )
-        after[:4] -= points
-        after = after.reshape(7, -1, count)
-        return after[:, 0], after[:, 1], after[:, 2], after[:, 3:]
+    def _variants(self) -> _Variants:
+        count, rounds = _NEAR.shape[1], 3 + len(_TURNS) // _NEAR.shape[1]
+        late, potential = np.eye(rounds)[1:3].repeat(count, axis=1)
+        others = {"zeta": self.stage.zeta + LATER * late, "ax": SCALES[-1] * potential}
+        others |= {"ay": others["ax"], "at_turn": np.append(np.zeros(3 * count), _TURNS)}
+        points = np.tile(self._near, rounds)
 
-    @property
-    def _usual(self) -> np.ndarray:
-        return self._variants[0][:4]
+        def send(part: np.ndarray) -> np.ndarray:
+            chosen = {name: values[part] for name, values in others.items()}
+            return self.probes.send(self.track, self.stage, points[:, part], **chosen)
+
+        # Python code may read the first particle's turn for all.
+        parts = np.split(np.arange(count * rounds), 1 if self.compiled else rounds)
+        after = np.hstack([*map(send, parts)])
+        change = (after[:4] - points).reshape(4, rounds, count)
+        late_delta = after[5, count : 2 * count]
+        return _Variants(change[:, 0], change[:, 1], change[:, 2], change[:, 3:], late_delta)
 
     def check_clear(self) -> None:
         if np.isnan(self.change(self._near)).any():
@@ -123,29 +118,29 @@ class ProbedElement:
 
     def check_steady(self) -> None:
         """Refuse a kick that depends on the turn, on chance or on the other particles."""
-        usual, noise = self._usual, self._rounding(SCALES[-1])
+        usual, noise = self._variants.usual, self._rounding(SCALES[-1])
         alone = usual if self.compiled else self.change(self._near[:, :2])
         if (np.abs(alone[:, :2] - usual[:, :2]) > noise).any():
             raise PhysicsError(
                 f"Element {self.name!r} is collective, random or time-dependent: the same "
                 "particle gets different kicks. Remove it, or replace it with a frozen model."
             )
-        if (np.abs(self._variants[3][:4] - usual[:, None]) > noise).any():
+        if (np.abs(self._variants.other_turns - usual[:, None]) > noise).any():
             raise PhysicsError(
                 f"Element {self.name!r} is time-dependent or random: its kick changes from turn "
                 "to turn. Set its strength to zero, or remove it."
             )
 
     def _differs(self, change: np.ndarray) -> bool:
-        return bool((np.abs(change - self._usual) > 1e-9 * SCALES[-1]).any())
+        return bool((np.abs(change - self._variants.usual) > 1e-9 * SCALES[-1]).any())
 
     @property
     def reads_zeta(self) -> bool:
-        return self._differs(self._variants[1][:4])
+        return self._differs(self._variants.late)
 
     def doubt(self) -> str | None:
         """Why the transverse map alone may not describe this element."""
-        delta = self._variants[1][5] - dict(self.stage.reference)["delta"]
+        delta = self._variants.late_delta - dict(self.stage.reference)["delta"]
         if np.nanmax(np.abs(delta)) > 1e-13 and self.reads_zeta:
             return (
                 f"Element {self.name!r} couples longitudinal motion into the transverse planes, "
@@ -156,7 +151,7 @@ class ProbedElement:
                 f"Element {self.name!r} changes a particle's momentum according to where it "
                 "passes, and the map follows only the closed orbit's. Track to judge the effect."
             )
-        if self._differs(self._variants[2][:4]):
+        if self._differs(self._variants.with_potential):
             return (
                 f"Element {self.name!r} reads the vector potential that the element before it "
                 "leaves on a particle; probes enter with none. Use it with pkin_const off."
@@ -165,7 +160,7 @@ class ProbedElement:
 
     def doubt_of_slip(self, zeta: float) -> str | None:
         """Whether it matters that path lengths bring the particle here at this other zeta [m]."""
-        usual = self._usual
+        usual = self._variants.usual
         gap = np.abs(self.change(self._near, zeta=zeta) - usual).max()
         if not gap > 1e-2 * np.abs(usual).max() + 1e-4 * SCALES[-1]:
             return None
@@ -194,9 +189,8 @@ class ProbedElement:
         """
         place, centre = np.array([index]), self.centre[None]
         if self.polynomial is not None:
-            return Links(
-                place, centre, AXES, basis_of(self.polynomial, 4), self.polynomial[None]
-            ), None
+            terms = basis_of(self.polynomial, 4)
+            return Links(place, centre, AXES, terms, self.polynomial[None]), None
         axes = tuple(axis for axis in moving if axis in self._axes) or moving[:1]
         shape = np.clip(reach / reach[list(axes)].max(), 1e-3, 1)
         best, other = interpolants(self.change, self.centre, axes, shape, degree, self.steps)

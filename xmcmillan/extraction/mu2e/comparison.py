@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import xtrack as xt
 
+from ..._progress import progress, timed
 from ...errors import PhysicsWarning
 from ...expansion.one_turn import one_turn_map
 from ...twiss.analysis import analyse
@@ -24,6 +25,7 @@ INVARIANTS = (
 PANELS = ((0, "mcmillan"), (1, "mcmillan"), (2, "mcmillan"), (8, "averaged"))
 
 
+@timed()
 def study(out: Path) -> str:
     """Write mu2e.txt and mu2e.png into the folder `out`, and return the text."""
     from ...plot.extraction import plot_mu2e
@@ -34,7 +36,9 @@ def study(out: Path) -> str:
     lattices = import_module("...lattices", __package__)  # beside the package, in a checkout
     ring, fit = lattices.delivery_ring(), lattices.mu2e_fit()
     one_turn = one_turn_map(ring, order=11, at="ess1")
-    results = {key: analyse(one_turn, key[0], gauge=key[1]) for key in INVARIANTS}
+    results = {
+        key: analyse(one_turn, key[0], gauge=key[1]) for key in progress(INVARIANTS, "Invariants")
+    }
     best = results[PANELS[-1]]
     tracked = track_reference(ring, best)
     fitted = analyse(fit, order=2, gauge="mcmillan")

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import xtrack as xt
 
+from ..._progress import progress
 from ...errors import PhysicsError
 from ...exact.estimators import birkhoff_average
 from ...twiss.result import NonlinearTwiss
@@ -57,7 +58,7 @@ def _sides(turn: Step, saddle: complex, outwards: complex) -> np.ndarray:
     growth = abs((repeated(turn, saddle + start, 3)[-1, 0] - saddle) / start[0])
     points = [saddle + start * growth ** np.linspace(0, 1, 16, endpoint=False)]
     speeds = [0.0]
-    for _ in range(200):
+    for _ in progress(range(200), "Tracking the separatrix"):
         points.extend(repeated(turn, points[-1], 3)[1:])
         speeds.append(np.abs(points[-1] - points[-4]).max())
         if speeds[-1] < 1e-2 * max(speeds):

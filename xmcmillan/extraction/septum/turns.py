@@ -9,6 +9,7 @@ import numpy as np
 import xtrack as xt
 from numpy.typing import ArrayLike
 
+from ..._progress import progress
 from ..._xsuite import lines
 from ...algebra.linear import PLANES
 from ...algebra.orbits import by_differences, periodic_orbit
@@ -113,6 +114,6 @@ class Turns:
 def repeated(step: Step, h: np.ndarray, turns: int) -> np.ndarray:
     """The points and their images, shape (turns + 1, points)."""
     history = [h]
-    for _ in range(turns):
+    for _ in progress(range(turns), "Tracking") if turns >= 100 else range(turns):
         history.append(step(history[-1]))
     return np.array(history)

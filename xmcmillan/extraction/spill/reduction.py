@@ -8,6 +8,7 @@ import numpy as np
 import xtrack as xt
 from numpy.typing import ArrayLike
 
+from ..._progress import progress, timed
 from ..._xsuite.lines import placed_elements
 from ...errors import PhysicsError, suggestion, warn
 from ...expansion.one_turn import one_turn_map
@@ -79,6 +80,7 @@ def row_of(line: xt.Line, name: str | None) -> int:
     return 0 if name is None else names.index(name)
 
 
+@timed()
 def reduce(
     ring: xt.Line,
     knob: str | None,
@@ -179,7 +181,7 @@ def _references(
     ring: xt.Line, knob: str | None, at: str | None, row: int, settings: list[Any]
 ) -> list[Saddles]:
     found = []
-    for value, delta in settings:
+    for value, delta in progress(settings, "Saddles of the full ring"):
         if knob is not None:
             ring[knob] = value
         found.append(find_saddles(ring, at, row, value, delta))
