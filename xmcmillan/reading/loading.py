@@ -2,6 +2,7 @@
 
 import math
 import os
+import tempfile
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
@@ -9,13 +10,15 @@ import xobjects as xo
 import xtrack as xt
 
 from .. import lattices
+from .._progress import timed
 from .._xsuite.environment import names_apart
 from ..errors import listing, warn
 from ..knobs import check_live_knob, knob_names
 from .choices import choose_sequence, match_case
 from .decoding import decode
+from .madx.fallback import read_with_xtrack
 from .madx.process import MadxError
-from .madx.ring import read_ring
+from .madx.ring import Reading, read_ring
 from .madx.strengths import apply_strengths
 
 PARTICLES = "proton, antiproton, electron, positron, or an ion such as carbon-12"
@@ -40,37 +43,37 @@ def load(*files: str | os.PathLike[str], sequence: str | None = None) -> xt.Line
     Warns
     -----
     PhysicsWarning
-        For what MAD-X skipped, variables that are never set, attributes that Xsuite lacks, and
-        optics that differ from MAD-X's.
+        For variables that are never set, attributes that Xsuite lacks, optics that differ from
+        MAD-X's, and a lattice that only xtrack's own loader can read.
     """
     return load_with(files, sequence, {})
 
 
+@timed()
 def load_with(
     files: Sequence[str | os.PathLike[str]], sequence: str | None, settings: Mapping[str, float]
 ) -> xt.Line:
     """`load`, and then set knobs. An unknown knob is an error: setting it would do nothing."""
     if not files or not all(isinstance(file, str | os.PathLike) for file in files):
         raise TypeError("Give one or more paths, as in load('ring.seq', 'optics.str').")
-    line, doubts = _read([Path(file) for file in files], sequence, settings)
+    line, doubts, placing = _read([Path(file) for file in files], sequence, settings)
     with names_apart(line.env):
         for typed, value in settings.items():
             name = match_case(typed, knob_names(line))
-            check_live_knob(line, name)
+            if name not in placing:
+                check_live_knob(line, name)
             line.vars[name] = value
     for doubt in doubts:
         warn(doubt)
     return line
 
 
-def _read(
-    paths: Sequence[Path], sequence: str | None, settings: Mapping[str, float]
-) -> tuple[xt.Line, list[str]]:
+def _read(paths: Sequence[Path], sequence: str | None, settings: Mapping[str, float]) -> Reading:
     bundled = str(paths[0]).lower().replace("-", "_")
     if bundled in lattices.__all__ and not paths[0].is_file():
         if len(paths) > 1:
             raise ValueError(f"{paths[0]} takes no files. Change its knobs with --set.")
-        return getattr(lattices, bundled)(), []
+        return Reading(getattr(lattices, bundled)())
     for path in paths:
         if not path.is_file():
             raise FileNotFoundError(
@@ -78,11 +81,27 @@ def _read(
             )
     try:
         if (loaded := _read_xsuite(paths[0])) is None:
-            return read_ring(paths, sequence, settings)
+            return _read_madx(paths, sequence, settings)
         line = _line_of(loaded, sequence, paths[0])
-        return line, apply_strengths(line, paths[1:]) if paths[1:] else []
+        return Reading(line, apply_strengths(line, paths[1:]) if paths[1:] else [])
     except MadxError as error:
         raise ValueError(f"Cannot read {listing(map(str, paths))}: {error}.") from None
+
+
+def _read_madx(
+    paths: Sequence[Path], sequence: str | None, settings: Mapping[str, float]
+) -> Reading:
+    try:
+        return read_ring(paths, sequence, settings)
+    except MadxError as error:
+        with tempfile.TemporaryDirectory() as scratch:
+            if (env := read_with_xtrack(paths, Path(scratch))) is None:
+                raise
+        doubt = (
+            f"MAD-X cannot read this lattice, so xtrack's own loader has read it, and nothing has "
+            f"checked the result. For a checked ring, mend this: {error}."
+        )
+        return Reading(_line_of(env, sequence, paths[0]), [doubt])
 
 
 def _read_xsuite(path: Path) -> object:

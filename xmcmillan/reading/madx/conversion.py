@@ -6,6 +6,7 @@ from typing import Any
 
 import xtrack as xt
 
+from ..._progress import progress
 from ..._xsuite.environment import shared_buffer
 from ...errors import listing
 from ...refinement import converge_focusing
@@ -66,7 +67,7 @@ def convert(nodes: Sequence[Node], env: xt.Environment) -> tuple[list[str], list
     gaps: dict[float, str] = {}
     names: list[str] = []
     ends, seen = [], Counter[str]()
-    for node in nodes:
+    for node in progress(nodes, "Converting"):
         if node.occ_cnt == 0:  # a gap that MAD-X has filled
             if node.length not in gaps:
                 gaps[node.length] = f"||drift_{len(gaps) + 1}"

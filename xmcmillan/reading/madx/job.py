@@ -4,14 +4,17 @@ MAD-X runs a whole `if`, `while` or macro by itself, unless it could reach a fil
 a block is stepped through, with MAD-X deciding its conditions.
 """
 
+import math
 import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
+from ..._progress import progress
 from ...errors import listing
 from ..decoding import decode
 from .folder import FILE_KEYS, READERS, Folder, named_file
 from .process import Madx, MadxError
+from .skips import COMPLAINT, OUTPUT, changes_the_ring, without_double_signs
 from .statements import NAME, QUOTED, Block, Statement, statements, without_comments, words
 
 OURS = "xmcmillan_"  # starts the names that we add to a job
@@ -19,25 +22,19 @@ _SHELLS = {"system", "ptc_script", "ptc_open_gino", "rviewer"}
 _ENDINGS = {"return", "stop", "exit", "quit"}
 _PICTURES = {"plot", "setplot", "resplot"}  # skipped: they may start gnuplot
 _STEPPED = {"macro", "chdir", "assign", *READERS, *_SHELLS, *_ENDINGS, *_PICTURES}
-# These change no ring, so MAD-X's complaints about them are not ours.
-_OUTPUT = re.compile(
-    r"twiss|survey|value|show|help|printf?|write|save|emit|aperture|title|set|assign|removefile"
-    r"|create|fill|delete|(select_)?ptc_\w+"
-)
-# "was ignored" is said of a beam that gives its energy in several ways.
-_SKIPPED = re.compile(
-    r"skipped|(?<!was )ignored|not recogni|illegal|invalid|unknown|not found|not updated"
-)
 _UNSET = re.compile(r"undefined variable set to zero: (\S+)")
 _ASSIGNED = re.compile(rf"(?:^|[;{{}}])\s*(?:(?:const|real|int|shared)\s+)*({NAME})\s*:?=")
 _OWNER = re.compile(rf"(?<![\w.$%])({NAME})\s*->")
 _LABEL = re.compile(rf"(?:^(?={NAME}\s*:(?!=))|label\s*=\s*)({NAME})")
 _DEFERRED = re.compile(r":\s*=\s*(\{[^}]*\}|[^,;]*)")
+_POSITION = re.compile(r"(?:\bat|:\s*sequence\b[^;]*\bl)\s*:\s*=([^,;]*)")
+_CONSTANT = re.compile(r"ignored: attempt to redefine constant: (\S+)")
 _EXEC = re.compile(rf"\bexec\b[\s,]*({NAME})")
 _TOKEN = re.compile(rf"{QUOTED}|[\d.]+[eE][+-]?\d+|[\w.$]+|[^\s,()]")
 _LINE = re.compile(rf"({NAME})\s*:\s*line\s*:?=([^;]*)")
 _BEAM = re.compile(r"(?:^|[;{}:])\s*beam\b(?![\w.%]|\s*(?:[:=]|->))([^;]*)")
 _LISTEN = "option, warn, verify, -info;"
+_LONGEST = 47  # MAD-X reads a longer variable as zero, without a word
 _DEEPEST = 200  # calls, macros and blocks within each other
 
 
@@ -56,9 +53,11 @@ class Job:
         self.madx = madx
         self.parts: dict[str, set[str]] = {}  # the names within each line and sequence
         self.used: set[str] = set()  # every name that is not just assigned to
+        self.placing: set[str] = set()  # the names in deferred positions
         self.has_default_beam = False
         self.last_use: str | None = None  # MAD-X also makes a sequence active by defining it
         self._complaints: dict[str, str] = {}  # MAD-X's, with the first place of each
+        self._signs: dict[str, None] = {}  # the places of signs that MAD-X would not take
         self._unset: dict[str, str] = {}  # variables, with the place of their first use
         self._assigned: set[str] = set()
         self._owners: dict[str, str] = {}  # the names before a ->, with their place
@@ -104,19 +103,21 @@ class Job:
         for warning in self.madx.warnings:
             if found := _UNSET.match(warning):
                 self._unset.setdefault(found[1], place if place.startswith("line") else "")
-            elif skips and _SKIPPED.search(warning.lower()):
+            elif skips and COMPLAINT.search(warning.lower()):
                 self._complaints.setdefault(warning, place)
-
-    def complaints(self) -> list[str]:
-        return [f"{text} ({place})" for text, place in self._complaints.items()]
 
     def doubts(self, variables: dict[str, tuple[float, str | None]]) -> list[str]:
         """What the user should hear of the job, given its variables at the end."""
         found = []
-        if complaints := self.complaints():
+        if complaints := [f"{text} ({place})" for text, place in self._complaints.items()]:
             found.append(
                 f"MAD-X passed over part of the job: {listing(complaints, 3)}. "
                 "Correct it if it was meant to act."
+            )
+        if self._signs:
+            found.append(
+                f"MAD-X rejects a sign after an operator, as in 2*-a ({listing(self._signs, 3)}). "
+                "It is read here as 2*(-a). Write it so, for MAD-X to give the same ring."
             )
         unset = [
             name + (place and f" ({place})")
@@ -131,8 +132,9 @@ class Job:
         return found
 
     def _call(self, path: Path, depth: int) -> None:
+        all_of = list(statements(without_comments(decode(path.read_bytes())), path))
         try:
-            self._run_all(statements(without_comments(decode(path.read_bytes())), path), depth)
+            self._run_all(progress(all_of, path.name), depth)
         except _Return:
             return
 
@@ -150,7 +152,7 @@ class Job:
         command = statement.command
         if statement.blocks and "macro" in words(statement.blocks[0].head):
             self._macros[words(statement.text)[0]] = statement
-            self.madx.run(_one_line(self._harmless(statement)))
+            self.madx.run(self._legible(self._harmless(statement), statement))
         elif statement.blocks and self._needs_steps(statement.text):
             self._step_through(statement, depth)
         elif command == "exec" and self._needs_steps(statement.text):
@@ -168,22 +170,49 @@ class Job:
 
     def _send(self, statement: Statement) -> None:
         command = statement.command
-        warnings = self.madx.run(_one_line(self._folder.confined(statement)))
+        warnings = self.madx.run(self._legible(self._folder.confined(statement), statement))
         if any(OURS in warning for warning in warnings):
             raise MadxError("a macro that match runs may not read files or start a shell")
-        self.note_warnings(statement.place, skips=not _OUTPUT.fullmatch(command))
+        acts = not OUTPUT.fullmatch(command)
+        constants = [found[1] for found in map(_CONSTANT.match, warnings) if found]
+        self.note_warnings(statement.place, skips=acts and not constants)
+        for warning in warnings:
+            if acts and changes_the_ring(warning, statement):
+                raise _skipped(warning)
+        for name in constants:
+            self._compare_constant(name, statement)
         self._note_definitions(statement)
         if statement.blocks or command in ("option", "exec"):
             self.madx.run(_LISTEN)
+
+    def _legible(self, text: str, statement: Statement) -> str:
+        mended = without_double_signs(text)
+        if mended != text and not OUTPUT.fullmatch(statement.command):
+            self._signs[statement.place] = None
+        return re.sub(r"\s", " ", mended)
+
+    def _compare_constant(self, name: str, statement: Statement) -> None:
+        """Files often define pi or a mass, and MAD-X keeps its own. Rounding does no harm."""
+        text = ";".join(self._with_macros(statement.text)).lower()
+        given = re.search(rf"(?<![\w.]){re.escape(name)}\s*:?=([^;]*)", text)
+        self.madx.run(self._legible(f"{OURS}given = {given[1] if given else 0};", statement))
+        kept, meant = (self.madx.ask("value", key) for key in (name, f"{OURS}given"))
+        if not math.isclose(kept, meant, rel_tol=1e-3):
+            raise _skipped(f"{name} is a constant of {kept:.9g}")
+        if not math.isclose(kept, meant, rel_tol=1e-6):
+            self._complaints.setdefault(f"the constant {name} stays {kept:.9g}", statement.place)
 
     def _note_definitions(self, statement: Statement) -> None:
         text = statement.text.lower()
         if statement.blocks or statement.command == "exec":
             text = ";".join(self._with_macros(text)).lower()
         assigned = set(_ASSIGNED.findall(text))
+        if long := [name for name in assigned if len(name) > _LONGEST]:
+            raise _skipped(f"{long[0]} is longer than {_LONGEST} characters")
         self._assigned |= assigned
         self.used |= set(words(text)) - assigned
         self._deferred.update(words(" ".join(_DEFERRED.findall(text))))
+        self.placing.update(words(" ".join(_POSITION.findall(text))))
         if "->" in text and not statement.blocks and statement.command != "exec":
             self._owners |= {o: statement.place for o in _OWNER.findall(text) if o != "beam"}
         self._labels.update(_LABEL.findall(text))
@@ -242,8 +271,7 @@ class Job:
         tokens = _TOKEN.findall(statement.text)
         _, name, *arguments = [t if t[0] in "\"'" else t.lower() for t in tokens] + [""]
         if (macro := self._macros.get(name)) is None:
-            self._complaints.setdefault(f"there is no macro {name}", statement.place)
-            return []
+            raise _skipped(f"there is no macro {name}")
         head, body, line = macro.blocks[0]
         body = re.sub(rf"""({QUOTED})|[^"']+""", lambda found: found[1] or found[0].lower(), body)
         for formal, given in zip(words(head)[1:-1], arguments[:-1], strict=False):
@@ -267,5 +295,5 @@ class Job:
         )
 
 
-def _one_line(text: str) -> str:
-    return re.sub(r"\s", " ", text)
+def _skipped(cause: str) -> MadxError:
+    return MadxError(f"correct or remove a statement that MAD-X would skip: {cause}")

@@ -1,8 +1,8 @@
 """One ring from MAD-X files: run them, choose the sequence, convert it and check it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import xtrack as xt
 
@@ -15,17 +15,25 @@ from .expressions import Knobs
 from .job import OURS, Job
 from .node import Node, reference_particle
 from .process import Madx, MadxError, running_madx
+from .statements import words
+
+
+class Reading(NamedTuple):
+    line: xt.Line
+    doubts: Sequence[str] = ()
+    placing: Container[str] = ()  # the knobs that have set positions, which the line has as numbers
 
 
 def read_ring(
     paths: Sequence[Path], sequence: str | None, settings: Mapping[str, float]
-) -> tuple[xt.Line, list[str]]:
-    """The line, and what is doubtful about it. `settings` change knobs once the job has run."""
+) -> Reading:
+    """`settings` change knobs once the job has run."""
     with running_madx() as madx:
         job = Job(madx)
         job.run(paths)
         name, doubts = _choose(job, sequence)
-        found = _expand(job, name, settings)
+        placing = _with_sources(job.placing, madx.ask("variables")) if settings else set()
+        found = _expand(job, name, settings, placing)
         env = xt.Environment()
         knobs = Knobs(madx, env)
         beams = madx.ask("beams")
@@ -50,7 +58,15 @@ def read_ring(
         doubts.append(difference)
     if not job.has_default_beam and name not in beams:
         line.particle_ref = None
-    return line, doubts
+    return Reading(line, doubts, placing)
+
+
+def _with_sources(names: set[str], variables: Mapping[str, tuple[float, str | None]]) -> set[str]:
+    """The names, and all that their deferred expressions depend on."""
+    sources = {
+        word for name in names & variables.keys() for word in words(variables[name][1] or "")
+    }
+    return names if sources <= names else _with_sources(names | sources, variables)
 
 
 def _choose(job: Job, sequence: str | None) -> tuple[str, list[str]]:
@@ -58,11 +74,7 @@ def _choose(job: Job, sequence: str | None) -> tuple[str, list[str]]:
     names = list(dict.fromkeys([*job.madx.ask("sequences"), *job.parts]))
     active = job.last_use
     if not names:
-        raise MadxError(
-            f"MAD-X says: {job.complaints()[0]}, and finds no sequence"
-            if job.complaints()
-            else "it holds no sequence. Give the lattice file as well"
-        )
+        raise MadxError("it holds no sequence. Give the lattice file as well")
     inner = set().union(*job.parts.values())
     outer = [name for name in names if name not in inner]
     if sequence is not None or active is None:
@@ -72,7 +84,9 @@ def _choose(job: Job, sequence: str | None) -> tuple[str, list[str]]:
     return active, [f"{doubt} Name the sequence to be sure."] * (active in inner)
 
 
-def _expand(job: Job, name: str, settings: Mapping[str, float]) -> list[dict[str, Any]]:
+def _expand(
+    job: Job, name: str, settings: Mapping[str, float], placing: set[str]
+) -> list[dict[str, Any]]:
     """The nodes within the range in use. A new `use` would wipe errors, range and corrections."""
     madx = job.madx
     before = _nodes(job, name) if _in_use(madx, name) else []
@@ -82,6 +96,11 @@ def _expand(job: Job, name: str, settings: Mapping[str, float]) -> list[dict[str
     whole = before and [before[i]["name"] for i in (0, -1)] == [f"{name}$start", f"{name}$end"]
     if not before or (settings and whole and not any(map(any, marks))):
         job.use(name)
+    elif moving := [knob for knob in settings if knob.lower() in placing]:
+        raise ValueError(
+            f"--set cannot move elements by {listing(moving)}: that would wipe the job's errors, "
+            "corrections or range. Set it in the job, before `use`."
+        )
     return _nodes(job, name) if settings or not before else before
 
 
