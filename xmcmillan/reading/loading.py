@@ -94,14 +94,24 @@ def _read_madx(
     try:
         return read_ring(paths, sequence, settings)
     except MadxError as error:
+        if settings and _is_readable(paths, sequence):
+            raise MadxError(f"after --set, {error}") from None
         with tempfile.TemporaryDirectory() as scratch:
             if (env := read_with_xtrack(paths, Path(scratch))) is None:
                 raise
         doubt = (
-            f"MAD-X cannot read this lattice, so xtrack's own loader has read it, and nothing has "
-            f"checked the result. For a checked ring, mend this: {error}."
+            f"{error}. The lattice has been read with xtrack's own loader instead, and is "
+            "unchecked. Correct it, for MAD-X to read and check the ring."
         )
         return Reading(_line_of(env, sequence, paths[0]), [doubt])
+
+
+def _is_readable(paths: Sequence[Path], sequence: str | None) -> bool:
+    try:
+        read_ring(paths, sequence, {})
+    except MadxError:
+        return False
+    return True
 
 
 def _read_xsuite(path: Path) -> object:

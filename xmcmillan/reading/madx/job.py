@@ -296,4 +296,4 @@ class Job:
 
 
 def _skipped(cause: str) -> MadxError:
-    return MadxError(f"correct or remove a statement that MAD-X would skip: {cause}")
+    return MadxError(f"MAD-X would skip a statement, so correct or remove it: {cause}")
