@@ -171,7 +171,7 @@ class Ptc:
         self._folder.cleanup()
 
 
-def against_ptc(name):
+def against_ptc(name, steps=5):
     """Our detuning matrix and PTC's, with like models."""
     line, ring = like_ptc(name), name
     if name in ("ps_mte", "sls2"):
@@ -180,7 +180,7 @@ def against_ptc(name):
         ring = line
         for bend in (e for e in map(line.get, line.element_names) if isinstance(e, xt.Bend)):
             bend.edge_entry_fint = bend.edge_exit_fint = 0
-    with Ptc(ring, steps=5) as ptc:
+    with Ptc(ring, steps) as ptc:
         theirs = ptc.detuning()
     ours = xm.detuning(line)
     return np.array([ours[key] for key in theirs]), np.array(list(theirs.values()))

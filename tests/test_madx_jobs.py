@@ -16,6 +16,7 @@ from rings import fodo_ring
 
 import xmcmillan as xm
 from xmcmillan._xsuite.environment import value_of
+from xmcmillan.reading.loading import load_with
 from xmcmillan.reading.madx.expressions import Knobs
 from xmcmillan.reading.madx.process import running_madx
 from xmcmillan.reading.madx.statements import statements, without_comments
@@ -28,6 +29,8 @@ def in_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+PLACED = """dz := 2*step; step = 0; placed: sequence, l=8, refer=entry; qf, at=0; qd, at:=4+dz;
+endsequence; use, sequence=placed;"""
 # Each is added to RING. The tunes are those of MAD-X's own twiss.
 CONSTRUCTS = {
     "read attributes": (
@@ -124,8 +127,13 @@ def test_a_job_reads_its_files_and_changes_none(tmp_path):
     "text, message",
     [
         ('m: macro = {\n SYSTEM, "touch shell"; };\nexec, m;', r"no shell.*\(line 2 of job.madx"),
-        ("a = 1;\n/* two\nlines */ q: quadrupole,\n kk=1;", r"keyword: kk \(line 3 of job.madx"),
         ("\nr: line=(a, 2*(b)) call, file=gone.seq;", r"no file gone.seq.*\(line 2 of job.madx"),
+        (RING + "qff, k1=0.8;", r"would skip.*unknown: qff \(line 10 of job.madx"),
+        (
+            RING + "/* two\nlines */ x: quadrupole,\n kk=1; a = 1;",
+            r"keyword: kk \(line 11 of job.madx",
+        ),
+        (RING + "d, l=-0.1; b, kill_ent_fringe=true;", "negative length"),
     ],
 )
 def test_an_error_has_its_place(text, message):
@@ -134,16 +142,63 @@ def test_an_error_has_its_place(text, message):
     assert os.listdir() == ["job.madx"]
 
 
+@pytest.mark.parametrize(
+    "text, cause",
+    [
+        ("value = 0.9; kf := -0.5^2 + value - -0.15; stop; kf = 0.3;", "=0.9"),
+        (f"{'a' * 48} = 0.8; kf = {'a' * 48}; RETURN; kf = 0.3;", "longer than 47"),
+        ("e = 0.8; kf = e;", "e is a constant"),
+        ("kf = 0.8;", "negative length"),
+    ],
+)
+def test_what_only_xtracks_loader_takes(text, cause):
+    Path("ring.seq").write_text(
+        """beam, particle=proton, pc=2; qf: multipole, knl:={0, kf}; qd: multipole, knl={0, -0.5};
+        d: drift, l=2; back: drift, l=-0.1; edge: dipedge, h=0.5, hgap=0.05, fint:=kf/2;
+        ring: line=(qf, d, edge, back, qd, d); value, kf;"""
+    )
+    with pytest.warns(xm.PhysicsWarning, match=f"{cause}.*xtrack's own loader") as caught:
+        line = load_text('title, "a; b"; call, file="ring.seq";' + text)
+    elements = [xt.Multipole(knl=[0, 0.8]), xt.Drift(2), xt.DipoleEdge(k=0.5, hgap=0.05, fint=0.4)]
+    elements += [xt.Drift(-0.1), xt.Multipole(knl=[0, -0.5]), xt.Drift(2)]
+    expected = tunes(xt.Line(elements, particle_ref=xt.Particles(p0c=2e9)))
+    assert len(caught) == 1 and tunes(line) == pytest.approx(expected, abs=1e-9)
+
+
+def test_signs_after_operators_are_read_as_meant():
+    """xtrack's own MAD-X writer has them too."""
+    texts = ["3 + -a", "3 - -a", "3*-a^2", "3/-a*5", "8*10^-1", "a^-(1+-a)*3", "3*+a--+1e-1"]
+    job = "a = 2; half: line=(d, b); ring: line=(qf, 1*-half, qd); if (a > 0) { z = 1*-a; }"
+    job += "".join(f"v{i} := {text};" for i, text in enumerate(texts))
+    with pytest.warns(xm.PhysicsWarning, match=r"sign after an operator.*line 10 of"):
+        line = load_text(RING + job, sequence="ring")
+    line["a"] = 1.5
+    expected = [eval(text.replace("^", "**"), {"a": 1.5}) for text in texts]
+    assert [line[f"v{i}"] for i in range(len(texts))] == pytest.approx(expected)
+    assert line["z"] == -2 and list(line.element_names) == ["qf", "b", "d", "qd"]
+
+
+def test_a_setting_moves_elements_or_says_why_not():
+    Path("job.madx").write_text(RING + PLACED)
+    line = load_with(["job.madx"], None, {"Step": 0.1})
+    assert line.get_table()["s", "qd"] == pytest.approx(4.2)
+    with pytest.raises(ValueError, match="after --set.*negative drift"):
+        load_with(["job.madx"], None, {"step": 2})
+    Path("job.madx").write_text(RING + PLACED + "select, flag=error, full; ealign, dx=1e-4;")
+    with pytest.raises(ValueError, match="cannot move elements by step"):
+        load_with(["job.madx"], None, {"step": 0.1})
+
+
 def test_what_is_doubtful_is_named():
     with pytest.warns(xm.PhysicsWarning) as caught:
         line = load_text(
             RING
             + """option, -warn; kx = 0.1/never_set; x: quadrupole, l=0.2, k1:=kx/nor_this, fringe=3;
             early := late; value, early; late = 0; unused := nothing;
-            qff, k1=2; a = gone->l; b, h1=0.8; qd, knl={0, 0.01};"""
+            emass = 0.5111e-3; pi = 3.1415927; a = gone->l; b, h1=0.8; qd, knl={0, 0.01};"""
         )
     skipped, unset, curved, lost, differs = (str(warning.message) for warning in caught)
-    assert "unknown: qff (line 12 of job.madx)" in skipped
+    assert "job: the constant emass stays 0.00051099895 (line 12 of job.madx). " in skipped
     assert "zero: never_set (line 10 of job.madx), gone-> (line 12 of job.madx), nor_this." in unset
     assert "h1 and h2 of b" in curved and lost.startswith("fringe acts") and "x left" in lost
     # Twiss ignores a quadrupole's knl, so it stands here for a fault that nobody has listed.

@@ -15,4 +15,5 @@ def test_detuning_matrix(request, name):
     """SLS 2 takes PTC too long for a test; benchmarks/run_all.py compares it."""
     if name != "delivery_ring":
         request.getfixturevalue("shared")
-    np.testing.assert_allclose(*peers.against_ptc(name), rtol=1e-3)
+    steps = {"ps_mte": 1, "delivery_ring": 3}.get(name, 5)  # the PS's magnets come in pieces
+    np.testing.assert_allclose(*peers.against_ptc(name, steps), rtol=1e-3)

@@ -45,12 +45,27 @@ def test_thick_sextupoles_that_are_off_when_refined(tmp_path):
     assert matrix(better) == pytest.approx(expected, rel=1e-4) and line["s"].k2 == 0
 
 
-def test_combined_function_bends_lack_only_the_curvature_terms(tmp_path):
-    line, expected = from_ptc(RING + "b, k1=-0.05, k2=0.05;", tmp_path, steps=3)
+def test_combined_function_bends_differ_only_by_curvature_terms_and_the_wedges_place(tmp_path):
+    """PTC's sextupole is -2 k1 e, in the plane of the face, just inside the dipole's fringe."""
+    line, expected = from_ptc(RING + "b, k1=-0.05, k2=0.05, e1=0.15, e2=0.15;", tmp_path, steps=3)
     better = xm.refined(line)
+
+    def as_in_ptc(name):
+        if not name.endswith("wedge"):
+            return [better.get(name).copy()]
+        side = name.split("..")[1].removesuffix("_wedge")
+        sign = 1 if side == "entry" else -1
+        h, lens = sign * line["b"].h, xt.Multipole(knl=[0, 0, 2 * 0.05 * 0.15])
+        there, back = (xt.DipoleEdge(k=k, side=side, model="full") for k in (h, -h))
+        turn, undo = (xt.Rotation(rot_y_rad=angle * sign) for angle in (-0.15, 0.15))
+        return [turn, there, lens, back, undo]
+
+    moved = [element for name in better.element_names for element in as_in_ptc(name)]
+    moved = xt.Line(moved, particle_ref=line.particle_ref.copy())
     extra = [peers.curvature_terms(better)[key] for key in KEYS]
-    assert matrix(better) != pytest.approx(expected, rel=1e-2)
-    assert matrix(better) + extra == pytest.approx(expected, rel=5e-4)
+    assert matrix(moved) != pytest.approx(expected, rel=1e-2)
+    assert matrix(better) + extra != pytest.approx(expected, rel=5e-3)
+    assert matrix(moved) + extra == pytest.approx(expected, rel=5e-4)
 
 
 def small_ring(**bend):

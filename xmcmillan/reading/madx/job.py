@@ -6,7 +6,9 @@ a block is stepped through, with MAD-X deciding its conditions.
 
 import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from itertools import groupby, islice
 from pathlib import Path
 
 from ..._progress import progress
@@ -35,6 +37,7 @@ _LINE = re.compile(rf"({NAME})\s*:\s*line\s*:?=([^;]*)")
 _BEAM = re.compile(r"(?:^|[;{}:])\s*beam\b(?![\w.%]|\s*(?:[:=]|->))([^;]*)")
 _LISTEN = "option, warn, verify, -info;"
 _LONGEST = 47  # MAD-X reads a longer variable as zero, without a word
+_BATCH = 200  # definitions that go to MAD-X together, since each answer is a wait
 _DEEPEST = 200  # calls, macros and blocks within each other
 
 
@@ -64,6 +67,7 @@ class Job:
         self._labels: set[str] = set()  # of commands and blocks of optics too
         self._deferred: set[str] = set()  # in expressions that MAD-X may not have evaluated yet
         self._macros: dict[str, Statement] = {}
+        self._commands = set(madx.ask("commands")) - set(madx.ask("classes")) | _STEPPED | {"exec"}
         self._folder = Folder(madx.folder)
         self._open_sequence: set[str] | None = None
         madx.run(f"option, -echo; {_LISTEN} beam;")  # `use` stops without a beam
@@ -91,16 +95,15 @@ class Job:
 
     def use(self, sequence: str) -> None:
         place = f"in the sequence {sequence}"
-        try:
-            self.madx.run(f"use, sequence={sequence};")
-        except MadxError as error:
-            error.place = place
-            raise
-        self.note_warnings(place, skips=True)
+        with _at(place):
+            self._note(self.madx.run(f"use, sequence={sequence};"), place, skips=True)
 
-    def note_warnings(self, place: str = "", *, skips: bool = False) -> None:
-        """Keep the variables that MAD-X missed in the last request, and what it skipped."""
-        for warning in self.madx.warnings:
+    def note_unset(self) -> None:
+        """Keep the variables that MAD-X missed in the last request."""
+        self._note(self.madx.warnings, "", skips=False)
+
+    def _note(self, warnings: list[str], place: str, *, skips: bool) -> None:
+        for warning in warnings:
             if found := _UNSET.match(warning):
                 self._unset.setdefault(found[1], place if place.startswith("line") else "")
             elif skips and COMPLAINT.search(warning.lower()):
@@ -139,14 +142,18 @@ class Job:
             return
 
     def _run_all(self, all_of: Iterable[Statement], depth: int) -> None:
-        for statement in all_of:
-            try:
-                if depth > _DEEPEST:
-                    raise MadxError("a file or macro calls itself without end")
-                self._run(statement, depth + 1)
-            except MadxError as error:
-                error.place = error.place or statement.place
-                raise
+        if depth > _DEEPEST:
+            raise MadxError("a file or macro calls itself without end")
+        for defines, group in groupby(all_of, self._only_defines):
+            while batch := list(islice(group, _BATCH if defines else 1)):
+                with _at(batch[0].place):
+                    if defines:
+                        self._send(*batch)
+                    else:
+                        self._run(batch[0], depth + 1)
+
+    def _only_defines(self, statement: Statement) -> bool:
+        return not statement.blocks and statement.command not in self._commands
 
     def _run(self, statement: Statement, depth: int) -> None:
         command = statement.command
@@ -168,14 +175,26 @@ class Job:
         elif command not in _PICTURES:
             self._send(statement)
 
-    def _send(self, statement: Statement) -> None:
+    def _send(self, *batch: Statement) -> None:
+        texts, heard = [], []
+        for statement in batch:
+            with _at(statement.place):
+                texts.append(self._legible(self._folder.confined(statement), statement))
+        replies = self.madx.run_each(texts)
+        for statement in batch:
+            with _at(statement.place):
+                heard.append(next(replies))
+        for statement, warnings in zip(batch, heard, strict=True):
+            with _at(statement.place):
+                self._heed(statement, warnings)
+
+    def _heed(self, statement: Statement, warnings: list[str]) -> None:
         command = statement.command
-        warnings = self.madx.run(self._legible(self._folder.confined(statement), statement))
         if any(OURS in warning for warning in warnings):
             raise MadxError("a macro that match runs may not read files or start a shell")
         acts = not OUTPUT.fullmatch(command)
         constants = [found[1] for found in map(_CONSTANT.match, warnings) if found]
-        self.note_warnings(statement.place, skips=acts and not constants)
+        self._note(warnings, statement.place, skips=acts and not constants)
         for warning in warnings:
             if acts and changes_the_ring(warning, statement):
                 raise _skipped(warning)
@@ -293,6 +312,16 @@ class Job:
             f"{block.head}{{{''.join(self._harmless(s) + ';' for s in body)}}}"
             for block, body in zip(statement.blocks, bodies, strict=True)
         )
+
+
+@contextmanager
+def _at(place: str) -> Iterator[None]:
+    """Give an error this place, unless it has a nearer one."""
+    try:
+        yield
+    except MadxError as error:
+        error.place = error.place or place
+        raise
 
 
 def _skipped(cause: str) -> MadxError:

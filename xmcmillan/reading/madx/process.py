@@ -6,7 +6,7 @@ import re
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -35,9 +35,26 @@ class Madx:
         self.warnings: list[str] = []
 
     def ask(self, *request: object) -> Any:
+        self._post([request])
+        return self._reply()
+
+    def run(self, text: str) -> list[str]:
+        """Run MAD-X statements, and give their warnings."""
+        return next(self.run_each([text]))
+
+    def run_each(self, texts: Sequence[str]) -> Iterator[list[str]]:
+        """Like `run` on each, without the waits between. Take all before the next request."""
+        self._post([("input", text) for text in texts])
+        for _ in texts:
+            self._reply()
+            yield self.warnings
+
+    def _post(self, requests: Sequence[object]) -> None:
         with suppress(BrokenPipeError):  # its output says why
-            self._requests.write(json.dumps(request).encode() + b"\n")
+            self._requests.write(json.dumps(requests).encode() + b"\n")
             self._requests.flush()
+
+    def _reply(self) -> Any:
         self.warnings, last = [], ""
         for raw in self._output:
             if raw.startswith(b"\x1e"):
@@ -49,11 +66,6 @@ class Madx:
                 self.warnings.append(warning[1].strip()[:200])
             last = text or last
         raise MadxError(f"MAD-X crashed{last and f' after printing {last[:200]!r}'}")
-
-    def run(self, text: str) -> list[str]:
-        """Run MAD-X statements, and give their warnings."""
-        self.ask("input", text)
-        return self.warnings
 
 
 @contextmanager

@@ -113,9 +113,9 @@ def _in_use(madx: Madx, name: str) -> bool:
 
 def _nodes(job: Job, name: str) -> list[dict[str, Any]]:
     madx = job.madx
-    job.note_warnings()
+    job.note_unset()
     nodes = madx.ask("nodes", name)
-    job.note_warnings()
+    job.note_unset()
     attributes = {n["name"]: n["attributes"] for n in nodes if n["occ_cnt"] and n["attributes"]}
     for node in nodes:
         node["attributes"] = node["attributes"] or attributes[node["name"]]

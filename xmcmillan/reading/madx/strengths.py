@@ -33,7 +33,7 @@ def apply_strengths(line: xt.Line, paths: Sequence[Path]) -> list[str]:
         job = Job(madx)
         job.run(paths)
         knobs = Knobs(madx, line.env, names)
-        job.note_warnings()
+        job.note_unset()
         changed = [
             name
             for name, (value, text) in knobs.variables.items()

@@ -1,7 +1,7 @@
 """The program in which MAD-X runs, since a fatal error ends its process. It is never imported.
 
-Each line of standard input is a request in JSON. MAD-X's own output follows on standard output,
-and then the reply, on a line that starts with a record separator.
+Each line of standard input is a list of requests in JSON. For each, MAD-X's own output follows on
+standard output, and then the reply, on a line that starts with a record separator.
 """
 
 import ctypes
@@ -11,6 +11,7 @@ import shutil
 import sys
 import threading
 import time
+from itertools import chain
 from typing import Any
 
 import numpy
@@ -85,6 +86,7 @@ REQUESTS = {f.__name__: f for f in (variables, element, nodes, beam, options, ac
     "sequences": libmadx.get_sequence_names,
     "expanded": libmadx.is_sequence_expanded,
     "commands": libmadx.get_defined_command_names,
+    "classes": lambda: list(libmadx.get_base_type_names()),
     "beams": libmadx.get_beam_names,
 }
 
@@ -104,8 +106,7 @@ def serve(parent: int, folder: str) -> None:
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     flush = ctypes.CDLL(None).fflush
     libmadx.start()
-    for request in requests:
-        name, *arguments = json.loads(request)
+    for name, *arguments in chain.from_iterable(map(json.loads, requests)):
         reply = json.dumps(REQUESTS[name](*arguments))
         flush(None)
         sys.stdout.write(f"\n\x1e{reply}\n")
