@@ -5,7 +5,7 @@ from typing import Any
 
 import xtrack as xt
 
-from .expressions import plus
+from .expressions import plus, times
 from .node import Node, Part
 
 # How many sizes each shape needs. MAD-X takes one without them as no aperture.
@@ -17,12 +17,17 @@ def aperture(node: Node) -> Part | None:
     if (shape := _shape(node)) is None:
         return None
     errors = node.align_errors or {}
-    offsets = [*node["aper_offset"], 0.0, 0.0]
+    # As in MAD-X's tracking, the aperture and its offset roll with the element.
+    roll = plus(node["tilt"], errors.get("dpsi", 0.0))
+    cos, sin = (node.knobs.apply(function, roll) for function in ("cos", "sin"))
+    u, v, *_ = *node["aper_offset"], 0.0, 0.0
+    u, v = plus(u, errors.get("arex", 0.0)), plus(v, errors.get("arey", 0.0))
     place = {
-        f"shift_{axis}": plus(offset, errors.get(f"d{axis}", 0.0) + errors.get(f"are{axis}", 0.0))
-        for axis, offset in zip("xy", offsets, strict=False)
+        "shift_x": plus(plus(times(cos, u), times(-sin, v)), errors.get("dx", 0.0)),
+        "shift_y": plus(plus(times(sin, u), times(cos, v)), errors.get("dy", 0.0)),
+        "rot_s_rad": plus(roll, node["aper_tilt"]),
     }
-    return Part(shape[0], shape[1] | place | {"rot_s_rad": node["aper_tilt"]}, "_aper")
+    return Part(shape[0], shape[1] | place, "_aper")
 
 
 def _shape(node: Node) -> tuple[type, dict[str, Any]] | None:

@@ -6,14 +6,14 @@ from pathlib import Path
 
 from ..decoding import decode
 from .process import MadxError
-from .statements import QUOTED, Statement
+from .statements import QUOTED, Statement, without_comments
 
 READERS = {"call", "readtable", "readmytable", "sxfread", "sddsin", "copyfile", "renamefile"}
 READERS |= {"seterr", "readcorr", "setcorr", "getorbit", "getkick", "getdisp"}
 # Attributes that name a file; `to` and `echo` have other meanings in other commands.
 FILE_KEYS = r"\w*file(?:name)?|[cm]list|folder|dir|offsetelem|pipefile"
 _OWN_KEYS = {"copyfile": "|to", "renamefile": "|to", "assign": "|echo"}
-_INPUT_KEYS = {"halofile", "trueprofile", "offsetelem", "pipefile", "apertype"}
+_INPUT_KEYS = {"halofile", "trueprofile", "offsetelem", "pipefile"}
 
 
 def _attribute(statement: Statement) -> re.Pattern[str]:
@@ -33,6 +33,12 @@ def named_file(statement: Statement) -> str:
     if bare := re.search(QUOTED, statement.text):
         return _unquoted(bare[0])
     raise MadxError(f"the {statement.command} names no file")
+
+
+def _vertices(path: Path) -> str:
+    """An aperture's file of x and y, as the attributes that say the same."""
+    numbers = without_comments(decode(path.read_bytes())).split()
+    return f"aper_vx={{{','.join(numbers[::2])}}}, aper_vy={{{','.join(numbers[1::2])}}}"
 
 
 class Folder:
@@ -67,8 +73,8 @@ class Folder:
             key = (found[1] or "").lower()
             if not key or (name := _unquoted(found[2])).lower() == "terminal":
                 return found[0]
-            if key == "apertype" and name.isalpha():  # a shape, not a file of vertices
-                return found[0]
+            if key == "apertype":
+                return found[0] if name.isalpha() else _vertices(self.find(name, statement.file))
             name = name if found[2][:1] in "\"'" else name.lower()
             own = self._own_name(name)
             if key in _INPUT_KEYS or (key == "file" and statement.command in READERS):
