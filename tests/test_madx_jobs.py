@@ -154,15 +154,17 @@ def test_an_error_has_its_place(text, message):
 def test_what_only_xtracks_loader_takes(text, cause):
     Path("ring.seq").write_text(
         """beam, particle=proton, pc=2; qf: multipole, knl:={0, kf}; qd: multipole, knl={0, -0.5};
-        d: drift, l=2; back: drift, l=-0.1; edge: dipedge, h=0.5, hgap=0.05, fint:=kf/2;
+        d: drift, l:=2+gap, type=long; back: drift, l=-0.1; edge: dipedge, h=0.5, hgap=0.05, fint:=kf/2;
         ring: line=(qf, d, edge, back, qd, d); value, kf;"""
     )
-    with pytest.warns(xm.PhysicsWarning, match=f"{cause}.*xtrack's own loader") as caught:
+    with pytest.warns(xm.PhysicsWarning, match="xtrack's own loader|as zero") as caught:
         line = load_text('title, "a; b"; call, file="ring.seq";' + text)
     elements = [xt.Multipole(knl=[0, 0.8]), xt.Drift(2), xt.DipoleEdge(k=0.5, hgap=0.05, fint=0.4)]
     elements += [xt.Drift(-0.1), xt.Multipole(knl=[0, -0.5]), xt.Drift(2)]
     expected = tunes(xt.Line(elements, particle_ref=xt.Particles(p0c=2e9)))
-    assert len(caught) == 1 and tunes(line) == pytest.approx(expected, abs=1e-9)
+    assert len(caught) == 2 and "count as zero: gap. " in str(caught[1].message)
+    assert cause in str(caught[0].message)
+    assert tunes(line) == pytest.approx(expected, abs=1e-9)
 
 
 def test_signs_after_operators_are_read_as_meant():
@@ -259,6 +261,15 @@ def test_strengths_after_a_json_lattice_find_knobs_in_capitals():
     assert len(caught) == 1 and (line["KS"], line["Seen"]) == pytest.approx((0.33, -0.66))
     line["KS"] = 2
     assert (line["sx"].k2, line["Twice"]) == pytest.approx((2 - 3.14159265, -4))
+
+
+def test_strengths_with_a_variable_named_like_a_command():
+    line = fodo_ring()
+    line["ks"], line["sx"].k2 = 2.0, "ks"
+    line.to_json("line.json")
+    Path("more.str").write_text("beta0 = 0.5; ks = beta0*ks;")
+    with pytest.warns(xm.PhysicsWarning, match="line 1 of more.str.*xtrack's own loader"):
+        assert xm.load("line.json", "more.str")["sx"].k2 == 1
 
 
 @pytest.fixture(scope="module")

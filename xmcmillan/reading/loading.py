@@ -2,7 +2,6 @@
 
 import math
 import os
-import tempfile
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
@@ -16,12 +15,16 @@ from ..errors import listing, warn
 from ..knobs import check_live_knob, knob_names
 from .choices import choose_sequence, match_case
 from .decoding import decode
-from .madx.fallback import read_with_xtrack
+from .madx.fallback import assign_with_xtrack, read_with_xtrack
 from .madx.process import MadxError
 from .madx.ring import Reading, read_ring
 from .madx.strengths import apply_strengths
 
 PARTICLES = "proton, antiproton, electron, positron, or an ion such as carbon-12"
+_UNCHECKED = (
+    "{}. The input has been read with xtrack's own loader instead, and is unchecked. "
+    "Correct it, for MAD-X to read it."
+)
 
 
 def load(*files: str | os.PathLike[str], sequence: str | None = None) -> xt.Line:
@@ -83,7 +86,7 @@ def _read(paths: Sequence[Path], sequence: str | None, settings: Mapping[str, fl
         if (loaded := _read_xsuite(paths[0])) is None:
             return _read_madx(paths, sequence, settings)
         line = _line_of(loaded, sequence, paths[0])
-        return Reading(line, apply_strengths(line, paths[1:]) if paths[1:] else [])
+        return Reading(line, _read_strengths(line, paths[1:]))
     except MadxError as error:
         raise ValueError(f"Cannot read {listing(map(str, paths))}: {error}.") from None
 
@@ -96,14 +99,19 @@ def _read_madx(
     except MadxError as error:
         if settings and _is_readable(paths, sequence):
             raise MadxError(f"after --set, {error}") from None
-        with tempfile.TemporaryDirectory() as scratch:
-            if (env := read_with_xtrack(paths, Path(scratch))) is None:
-                raise
-        doubt = (
-            f"{error}. The lattice has been read with xtrack's own loader instead, and is "
-            "unchecked. Correct it, for MAD-X to read and check the ring."
-        )
-        return Reading(_line_of(env, sequence, paths[0]), [doubt])
+        if (found := read_with_xtrack(paths)) is None:
+            raise
+        env, doubts = found
+        return Reading(_line_of(env, sequence, paths[0]), [_UNCHECKED.format(error), *doubts])
+
+
+def _read_strengths(line: xt.Line, paths: Sequence[Path]) -> list[str]:
+    try:
+        return apply_strengths(line, paths) if paths else []
+    except MadxError as error:
+        if not assign_with_xtrack(line, paths):
+            raise
+        return [_UNCHECKED.format(error)]
 
 
 def _is_readable(paths: Sequence[Path], sequence: str | None) -> bool:

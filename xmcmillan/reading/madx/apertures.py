@@ -20,7 +20,7 @@ def aperture(node: Node) -> Part | None:
     # As in MAD-X's tracking, the aperture and its offset roll with the element.
     roll = plus(node["tilt"], errors.get("dpsi", 0.0))
     cos, sin = (node.knobs.apply(function, roll) for function in ("cos", "sin"))
-    u, v, *_ = *node["aper_offset"], 0.0, 0.0
+    u, v = [*node["aper_offset"], 0.0, 0.0][:2]
     u, v = plus(u, errors.get("arex", 0.0)), plus(v, errors.get("arey", 0.0))
     place = {
         "shift_x": plus(plus(times(cos, u), times(-sin, v)), errors.get("dx", 0.0)),

@@ -5,17 +5,21 @@ it declines all that the loader is known to misread.
 """
 
 import re
+import tempfile
 import warnings
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from difflib import get_close_matches
 from pathlib import Path
 
 import xtrack as xt
 
+from ...knobs import knob_names
 from ..decoding import decode
 from .folder import Folder, named_file
+from .job import ASSIGNED, never_set
 from .skips import OUTPUT, without_double_signs
-from .statements import Statement, statements, without_comments
+from .statements import Statement, statements, without_comments, words
 
 _NO_EFFECT = {"use", "option", "select", "plot", "setplot"}
 _JOBS = {"match", "seqedit", "makethin", "extract", "ealign", "efcomp", "seterr", "correct"}
@@ -33,26 +37,44 @@ class _Stop(Exception):
     pass
 
 
-def read_with_xtrack(paths: Sequence[Path], scratch: Path) -> xt.Environment | None:
-    """None if this loader cannot read the files either."""
-    folder, parts = Folder(scratch), list[str]()
-    try:
-        try:
-            for folder.job in paths:
-                parts.extend(_parts(folder.job, folder))
-        except _Stop:
-            pass
-        # It takes the variables of a file before its elements, so each call starts a new one.
-        files = [scratch / f"{i}.madx" for i in range(len(parts))]
-        for file, part in zip(files, parts, strict=True):
-            file.write_text(part)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            env = xt.load([str(file) for file in files if file.stat().st_size])
+def read_with_xtrack(paths: Sequence[Path]) -> tuple[xt.Environment, list[str]] | None:
+    """With what is doubtful about it. None if this loader cannot read the files either."""
+    with suppress(Exception), _as_plain_files(paths) as files:  # the loader raises all kinds
+        env = xt.load([str(file) for file in files])
         _restore_fringe_integrals(env)
-        return None if _drops_a_field(env) or not env.lines else env
-    except Exception:  # the loader raises all kinds
-        return None
+        sound_beam = env.particle_ref is None or env.particle_ref.p0c[0] > 0
+        if env.lines and sound_beam and not _drops_a_field(env):
+            return env, never_set(_unset(env, "".join(file.read_text() for file in files)))
+    return None
+
+
+def assign_with_xtrack(line: xt.Line, paths: Sequence[Path]) -> bool:
+    """Strength files of mere assignments. The loader would not find a knob with capitals."""
+    capitals = {name.lower() for name in knob_names(line) if name != name.lower()}
+    with suppress(Exception), _as_plain_files(paths) as files:
+        texts = [file.read_text() for file in files]
+        whole = "".join(texts)
+        commands = any(statement.command for statement in statements(whole, Path()))
+        if not (commands or "->" in whole or capitals.intersection(words(whole))):
+            for text in texts:
+                line.vars.load(string=text, format="madx")
+            return True
+    return False
+
+
+@contextmanager
+def _as_plain_files(paths: Sequence[Path]) -> Iterator[list[Path]]:
+    """The loader takes a file's variables before its elements, so each call starts a new one."""
+    with tempfile.TemporaryDirectory() as scratch, warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        folder, files = Folder(Path(scratch)), list[Path]()
+        with suppress(_Stop):
+            for path in paths:
+                folder.job = path
+                for part in filter(None, _parts(path, folder)):
+                    files.append(Path(scratch) / f"{len(files)}.madx")
+                    files[-1].write_text(part)
+        yield files
 
 
 def _parts(path: Path, folder: Folder) -> Iterator[str]:
@@ -86,6 +108,13 @@ def _restore_fringe_integrals(env: xt.Environment) -> None:
         if isinstance(edge := env.get(name), xt.DipoleEdge) and hasattr(edge, "edge_entry_fint"):
             stray = env.ref[name].edge_entry_fint.xdeps
             env.ref[name].fint = stray.value if stray.expr is None else stray.expr
+
+
+def _unset(env: xt.Environment, text: str) -> list[str]:
+    """The loader makes a variable of any word in a value, even of a `type`."""
+    text = re.sub(r"type\s*:?=[^,;]*|\b(?:true|false)\b", "", text.lower())
+    used = set(words(text)) - set(ASSIGNED.findall(text))
+    return [name for name in knob_names(env) if name in used and not env.vars.val[name]]
 
 
 def _drops_a_field(env: xt.Environment) -> bool:

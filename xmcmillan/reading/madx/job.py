@@ -25,7 +25,7 @@ _ENDINGS = {"return", "stop", "exit", "quit"}
 _PICTURES = {"plot", "setplot", "resplot"}  # skipped: they may start gnuplot
 _STEPPED = {"macro", "chdir", "assign", *READERS, *_SHELLS, *_ENDINGS, *_PICTURES}
 _UNSET = re.compile(r"undefined variable set to zero: (\S+)")
-_ASSIGNED = re.compile(rf"(?:^|[;{{}}])\s*(?:(?:const|real|int|shared)\s+)*({NAME})\s*:?=")
+ASSIGNED = re.compile(rf"(?:^|[;{{}}])\s*(?:(?:const|real|int|shared)\s+)*({NAME})\s*:?=")
 _OWNER = re.compile(rf"(?<![\w.$%])({NAME})\s*->")
 _LABEL = re.compile(rf"(?:^(?={NAME}\s*:(?!=))|label\s*=\s*)({NAME})")
 _DEFERRED = re.compile(r":\s*=\s*(\{[^}]*\}|[^,;]*)")
@@ -127,12 +127,7 @@ class Job:
             for name, place in self._unset.items()
             if name not in self._assigned and not any(variables.get(name, ()))
         ]
-        if unset:
-            found.append(
-                f"Variables that are used and never set count as zero: {listing(unset)}. "
-                "Check their spelling, or give the file that sets them."
-            )
-        return found
+        return found + never_set(unset)
 
     def _call(self, path: Path, depth: int) -> None:
         all_of = list(statements(without_comments(decode(path.read_bytes())), path))
@@ -225,7 +220,7 @@ class Job:
         text = statement.text.lower()
         if statement.blocks or statement.command == "exec":
             text = ";".join(self._with_macros(text)).lower()
-        assigned = set(_ASSIGNED.findall(text))
+        assigned = set(ASSIGNED.findall(text))
         if long := [name for name in assigned if len(name) > _LONGEST]:
             raise _skipped(f"{long[0]} is longer than {_LONGEST} characters")
         self._assigned |= assigned
@@ -312,6 +307,14 @@ class Job:
             f"{block.head}{{{''.join(self._harmless(s) + ';' for s in body)}}}"
             for block, body in zip(statement.blocks, bodies, strict=True)
         )
+
+
+def never_set(names: Sequence[str]) -> list[str]:
+    doubt = (
+        f"Variables that are used and never set count as zero: {listing(names)}. "
+        "Check their spelling, or give the file that sets them."
+    )
+    return [doubt] if names else []
 
 
 @contextmanager
