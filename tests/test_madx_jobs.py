@@ -154,7 +154,8 @@ def test_an_error_has_its_place(text, message):
 def test_what_only_xtracks_loader_takes(text, cause):
     Path("ring.seq").write_text(
         """beam, particle=proton, pc=2; qf: multipole, knl:={0, kf}; qd: multipole, knl={0, -0.5};
-        d: drift, l:=2+gap, type=long; back: drift, l=-0.1; edge: dipedge, h=0.5, hgap=0.05, fint:=kf/2;
+        d: drift, l:=2+gap, type=long; back: drift, l=-0.1;
+        edge: dipedge, h=0.5, hgap=0.05, fint:=kf/2;
         ring: line=(qf, d, edge, back, qd, d); value, kf;"""
     )
     with pytest.warns(xm.PhysicsWarning, match="xtrack's own loader|as zero") as caught:
