@@ -9,16 +9,22 @@ import xobjects as xo
 import xtrack as xt
 
 from .. import lattices
+from .._progress import timed
 from .._xsuite.environment import names_apart
 from ..errors import listing, warn
 from ..knobs import check_live_knob, knob_names
 from .choices import choose_sequence, match_case
 from .decoding import decode
+from .madx.fallback import assign_with_xtrack, read_with_xtrack
 from .madx.process import MadxError
-from .madx.ring import read_ring
+from .madx.ring import Reading, read_ring
 from .madx.strengths import apply_strengths
 
 PARTICLES = "proton, antiproton, electron, positron, or an ion such as carbon-12"
+_UNCHECKED = (
+    "{}. The input has been read with xtrack's own loader instead, and is unchecked. "
+    "Correct it, for MAD-X to read it."
+)
 
 
 def load(*files: str | os.PathLike[str], sequence: str | None = None) -> xt.Line:
@@ -40,37 +46,37 @@ def load(*files: str | os.PathLike[str], sequence: str | None = None) -> xt.Line
     Warns
     -----
     PhysicsWarning
-        For what MAD-X skipped, variables that are never set, attributes that Xsuite lacks, and
-        optics that differ from MAD-X's.
+        For variables that are never set, attributes that Xsuite lacks, optics that differ from
+        MAD-X's, and a lattice that only xtrack's own loader can read.
     """
     return load_with(files, sequence, {})
 
 
+@timed()
 def load_with(
     files: Sequence[str | os.PathLike[str]], sequence: str | None, settings: Mapping[str, float]
 ) -> xt.Line:
     """`load`, and then set knobs. An unknown knob is an error: setting it would do nothing."""
     if not files or not all(isinstance(file, str | os.PathLike) for file in files):
         raise TypeError("Give one or more paths, as in load('ring.seq', 'optics.str').")
-    line, doubts = _read([Path(file) for file in files], sequence, settings)
+    line, doubts, placing = _read([Path(file) for file in files], sequence, settings)
     with names_apart(line.env):
         for typed, value in settings.items():
             name = match_case(typed, knob_names(line))
-            check_live_knob(line, name)
+            if name not in placing:
+                check_live_knob(line, name)
             line.vars[name] = value
     for doubt in doubts:
         warn(doubt)
     return line
 
 
-def _read(
-    paths: Sequence[Path], sequence: str | None, settings: Mapping[str, float]
-) -> tuple[xt.Line, list[str]]:
+def _read(paths: Sequence[Path], sequence: str | None, settings: Mapping[str, float]) -> Reading:
     bundled = str(paths[0]).lower().replace("-", "_")
     if bundled in lattices.__all__ and not paths[0].is_file():
         if len(paths) > 1:
             raise ValueError(f"{paths[0]} takes no files. Change its knobs with --set.")
-        return getattr(lattices, bundled)(), []
+        return Reading(getattr(lattices, bundled)())
     for path in paths:
         if not path.is_file():
             raise FileNotFoundError(
@@ -78,11 +84,42 @@ def _read(
             )
     try:
         if (loaded := _read_xsuite(paths[0])) is None:
-            return read_ring(paths, sequence, settings)
+            return _read_madx(paths, sequence, settings)
         line = _line_of(loaded, sequence, paths[0])
-        return line, apply_strengths(line, paths[1:]) if paths[1:] else []
+        return Reading(line, _read_strengths(line, paths[1:]))
     except MadxError as error:
         raise ValueError(f"Cannot read {listing(map(str, paths))}: {error}.") from None
+
+
+def _read_madx(
+    paths: Sequence[Path], sequence: str | None, settings: Mapping[str, float]
+) -> Reading:
+    try:
+        return read_ring(paths, sequence, settings)
+    except MadxError as error:
+        if settings and _is_readable(paths, sequence):
+            raise MadxError(f"after --set, {error}") from None
+        if (found := read_with_xtrack(paths)) is None:
+            raise
+        env, doubts = found
+        return Reading(_line_of(env, sequence, paths[0]), [_UNCHECKED.format(error), *doubts])
+
+
+def _read_strengths(line: xt.Line, paths: Sequence[Path]) -> list[str]:
+    try:
+        return apply_strengths(line, paths) if paths else []
+    except MadxError as error:
+        if not assign_with_xtrack(line, paths):
+            raise
+        return [_UNCHECKED.format(error)]
+
+
+def _is_readable(paths: Sequence[Path], sequence: str | None) -> bool:
+    try:
+        read_ring(paths, sequence, {})
+    except MadxError:
+        return False
+    return True
 
 
 def _read_xsuite(path: Path) -> object:

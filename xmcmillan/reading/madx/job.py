@@ -4,14 +4,19 @@ MAD-X runs a whole `if`, `while` or macro by itself, unless it could reach a fil
 a block is stepped through, with MAD-X deciding its conditions.
 """
 
+import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from itertools import groupby, islice
 from pathlib import Path
 
+from ..._progress import progress
 from ...errors import listing
 from ..decoding import decode
 from .folder import FILE_KEYS, READERS, Folder, named_file
 from .process import Madx, MadxError
+from .skips import COMPLAINT, OUTPUT, changes_the_ring, without_double_signs
 from .statements import NAME, QUOTED, Block, Statement, statements, without_comments, words
 
 OURS = "xmcmillan_"  # starts the names that we add to a job
@@ -19,25 +24,20 @@ _SHELLS = {"system", "ptc_script", "ptc_open_gino", "rviewer"}
 _ENDINGS = {"return", "stop", "exit", "quit"}
 _PICTURES = {"plot", "setplot", "resplot"}  # skipped: they may start gnuplot
 _STEPPED = {"macro", "chdir", "assign", *READERS, *_SHELLS, *_ENDINGS, *_PICTURES}
-# These change no ring, so MAD-X's complaints about them are not ours.
-_OUTPUT = re.compile(
-    r"twiss|survey|value|show|help|printf?|write|save|emit|aperture|title|set|assign|removefile"
-    r"|create|fill|delete|(select_)?ptc_\w+"
-)
-# "was ignored" is said of a beam that gives its energy in several ways.
-_SKIPPED = re.compile(
-    r"skipped|(?<!was )ignored|not recogni|illegal|invalid|unknown|not found|not updated"
-)
 _UNSET = re.compile(r"undefined variable set to zero: (\S+)")
-_ASSIGNED = re.compile(rf"(?:^|[;{{}}])\s*(?:(?:const|real|int|shared)\s+)*({NAME})\s*:?=")
+ASSIGNED = re.compile(rf"(?:^|[;{{}}])\s*(?:(?:const|real|int|shared)\s+)*({NAME})\s*:?=")
 _OWNER = re.compile(rf"(?<![\w.$%])({NAME})\s*->")
 _LABEL = re.compile(rf"(?:^(?={NAME}\s*:(?!=))|label\s*=\s*)({NAME})")
 _DEFERRED = re.compile(r":\s*=\s*(\{[^}]*\}|[^,;]*)")
+_POSITION = re.compile(r"(?:\bat|:\s*sequence\b[^;]*\bl)\s*:\s*=([^,;]*)")
+_CONSTANT = re.compile(r"ignored: attempt to redefine constant: (\S+)")
 _EXEC = re.compile(rf"\bexec\b[\s,]*({NAME})")
 _TOKEN = re.compile(rf"{QUOTED}|[\d.]+[eE][+-]?\d+|[\w.$]+|[^\s,()]")
 _LINE = re.compile(rf"({NAME})\s*:\s*line\s*:?=([^;]*)")
 _BEAM = re.compile(r"(?:^|[;{}:])\s*beam\b(?![\w.%]|\s*(?:[:=]|->))([^;]*)")
 _LISTEN = "option, warn, verify, -info;"
+_LONGEST = 47  # MAD-X reads a longer variable as zero, without a word
+_BATCH = 200  # definitions that go to MAD-X together, since each answer is a wait
 _DEEPEST = 200  # calls, macros and blocks within each other
 
 
@@ -56,15 +56,18 @@ class Job:
         self.madx = madx
         self.parts: dict[str, set[str]] = {}  # the names within each line and sequence
         self.used: set[str] = set()  # every name that is not just assigned to
+        self.placing: set[str] = set()  # the names in deferred positions
         self.has_default_beam = False
         self.last_use: str | None = None  # MAD-X also makes a sequence active by defining it
         self._complaints: dict[str, str] = {}  # MAD-X's, with the first place of each
+        self._signs: dict[str, None] = {}  # the places of signs that MAD-X would not take
         self._unset: dict[str, str] = {}  # variables, with the place of their first use
         self._assigned: set[str] = set()
         self._owners: dict[str, str] = {}  # the names before a ->, with their place
         self._labels: set[str] = set()  # of commands and blocks of optics too
         self._deferred: set[str] = set()  # in expressions that MAD-X may not have evaluated yet
         self._macros: dict[str, Statement] = {}
+        self._commands = set(madx.ask("commands")) - set(madx.ask("classes")) | _STEPPED | {"exec"}
         self._folder = Folder(madx.folder)
         self._open_sequence: set[str] | None = None
         madx.run(f"option, -echo; {_LISTEN} beam;")  # `use` stops without a beam
@@ -92,65 +95,66 @@ class Job:
 
     def use(self, sequence: str) -> None:
         place = f"in the sequence {sequence}"
-        try:
-            self.madx.run(f"use, sequence={sequence};")
-        except MadxError as error:
-            error.place = place
-            raise
-        self.note_warnings(place, skips=True)
+        with _at(place):
+            self._note(self.madx.run(f"use, sequence={sequence};"), place, skips=True)
 
-    def note_warnings(self, place: str = "", *, skips: bool = False) -> None:
-        """Keep the variables that MAD-X missed in the last request, and what it skipped."""
-        for warning in self.madx.warnings:
+    def note_unset(self) -> None:
+        """Keep the variables that MAD-X missed in the last request."""
+        self._note(self.madx.warnings, "", skips=False)
+
+    def _note(self, warnings: list[str], place: str, *, skips: bool) -> None:
+        for warning in warnings:
             if found := _UNSET.match(warning):
                 self._unset.setdefault(found[1], place if place.startswith("line") else "")
-            elif skips and _SKIPPED.search(warning.lower()):
+            elif skips and COMPLAINT.search(warning.lower()):
                 self._complaints.setdefault(warning, place)
-
-    def complaints(self) -> list[str]:
-        return [f"{text} ({place})" for text, place in self._complaints.items()]
 
     def doubts(self, variables: dict[str, tuple[float, str | None]]) -> list[str]:
         """What the user should hear of the job, given its variables at the end."""
         found = []
-        if complaints := self.complaints():
+        if complaints := [f"{text} ({place})" for text, place in self._complaints.items()]:
             found.append(
                 f"MAD-X passed over part of the job: {listing(complaints, 3)}. "
                 "Correct it if it was meant to act."
+            )
+        if self._signs:
+            found.append(
+                f"MAD-X rejects a sign after an operator, as in 2*-a ({listing(self._signs, 3)}). "
+                "It is read here as 2*(-a). Write it so, for MAD-X to give the same ring."
             )
         unset = [
             name + (place and f" ({place})")
             for name, place in self._unset.items()
             if name not in self._assigned and not any(variables.get(name, ()))
         ]
-        if unset:
-            found.append(
-                f"Variables that are used and never set count as zero: {listing(unset)}. "
-                "Check their spelling, or give the file that sets them."
-            )
-        return found
+        return found + never_set(unset)
 
     def _call(self, path: Path, depth: int) -> None:
+        all_of = list(statements(without_comments(decode(path.read_bytes())), path))
         try:
-            self._run_all(statements(without_comments(decode(path.read_bytes())), path), depth)
+            self._run_all(progress(all_of, path.name), depth)
         except _Return:
             return
 
     def _run_all(self, all_of: Iterable[Statement], depth: int) -> None:
-        for statement in all_of:
-            try:
-                if depth > _DEEPEST:
-                    raise MadxError("a file or macro calls itself without end")
-                self._run(statement, depth + 1)
-            except MadxError as error:
-                error.place = error.place or statement.place
-                raise
+        if depth > _DEEPEST:
+            raise MadxError("a file or macro calls itself without end")
+        for defines, group in groupby(all_of, self._only_defines):
+            while batch := list(islice(group, _BATCH if defines else 1)):
+                with _at(batch[0].place):
+                    if defines:
+                        self._send(*batch)
+                    else:
+                        self._run(batch[0], depth + 1)
+
+    def _only_defines(self, statement: Statement) -> bool:
+        return not statement.blocks and statement.command not in self._commands
 
     def _run(self, statement: Statement, depth: int) -> None:
         command = statement.command
         if statement.blocks and "macro" in words(statement.blocks[0].head):
             self._macros[words(statement.text)[0]] = statement
-            self.madx.run(_one_line(self._harmless(statement)))
+            self.madx.run(self._legible(self._harmless(statement), statement))
         elif statement.blocks and self._needs_steps(statement.text):
             self._step_through(statement, depth)
         elif command == "exec" and self._needs_steps(statement.text):
@@ -166,24 +170,63 @@ class Job:
         elif command not in _PICTURES:
             self._send(statement)
 
-    def _send(self, statement: Statement) -> None:
+    def _send(self, *batch: Statement) -> None:
+        texts, heard = [], []
+        for statement in batch:
+            with _at(statement.place):
+                texts.append(self._legible(self._folder.confined(statement), statement))
+        replies = self.madx.run_each(texts)
+        for statement in batch:
+            with _at(statement.place):
+                heard.append(next(replies))
+        for statement, warnings in zip(batch, heard, strict=True):
+            with _at(statement.place):
+                self._heed(statement, warnings)
+
+    def _heed(self, statement: Statement, warnings: list[str]) -> None:
         command = statement.command
-        warnings = self.madx.run(_one_line(self._folder.confined(statement)))
         if any(OURS in warning for warning in warnings):
             raise MadxError("a macro that match runs may not read files or start a shell")
-        self.note_warnings(statement.place, skips=not _OUTPUT.fullmatch(command))
+        acts = not OUTPUT.fullmatch(command)
+        constants = [found[1] for found in map(_CONSTANT.match, warnings) if found]
+        self._note(warnings, statement.place, skips=acts and not constants)
+        for warning in warnings:
+            if acts and changes_the_ring(warning, statement):
+                raise _skipped(warning)
+        for name in constants:
+            self._compare_constant(name, statement)
         self._note_definitions(statement)
         if statement.blocks or command in ("option", "exec"):
             self.madx.run(_LISTEN)
+
+    def _legible(self, text: str, statement: Statement) -> str:
+        mended = without_double_signs(text)
+        if mended != text and not OUTPUT.fullmatch(statement.command):
+            self._signs[statement.place] = None
+        return re.sub(r"\s", " ", mended)
+
+    def _compare_constant(self, name: str, statement: Statement) -> None:
+        """Files often define pi or a mass, and MAD-X keeps its own. Rounding does no harm."""
+        text = ";".join(self._with_macros(statement.text)).lower()
+        given = re.search(rf"(?<![\w.]){re.escape(name)}\s*:?=([^;]*)", text)
+        self.madx.run(self._legible(f"{OURS}given = {given[1] if given else 0};", statement))
+        kept, meant = (self.madx.ask("value", key) for key in (name, f"{OURS}given"))
+        if not math.isclose(kept, meant, rel_tol=1e-3):
+            raise _skipped(f"{name} is a constant of {kept:.9g}")
+        if not math.isclose(kept, meant, rel_tol=1e-6):
+            self._complaints.setdefault(f"the constant {name} stays {kept:.9g}", statement.place)
 
     def _note_definitions(self, statement: Statement) -> None:
         text = statement.text.lower()
         if statement.blocks or statement.command == "exec":
             text = ";".join(self._with_macros(text)).lower()
-        assigned = set(_ASSIGNED.findall(text))
+        assigned = set(ASSIGNED.findall(text))
+        if long := [name for name in assigned if len(name) > _LONGEST]:
+            raise _skipped(f"{long[0]} is longer than {_LONGEST} characters")
         self._assigned |= assigned
         self.used |= set(words(text)) - assigned
         self._deferred.update(words(" ".join(_DEFERRED.findall(text))))
+        self.placing.update(words(" ".join(_POSITION.findall(text))))
         if "->" in text and not statement.blocks and statement.command != "exec":
             self._owners |= {o: statement.place for o in _OWNER.findall(text) if o != "beam"}
         self._labels.update(_LABEL.findall(text))
@@ -242,8 +285,7 @@ class Job:
         tokens = _TOKEN.findall(statement.text)
         _, name, *arguments = [t if t[0] in "\"'" else t.lower() for t in tokens] + [""]
         if (macro := self._macros.get(name)) is None:
-            self._complaints.setdefault(f"there is no macro {name}", statement.place)
-            return []
+            raise _skipped(f"there is no macro {name}")
         head, body, line = macro.blocks[0]
         body = re.sub(rf"""({QUOTED})|[^"']+""", lambda found: found[1] or found[0].lower(), body)
         for formal, given in zip(words(head)[1:-1], arguments[:-1], strict=False):
@@ -267,5 +309,23 @@ class Job:
         )
 
 
-def _one_line(text: str) -> str:
-    return re.sub(r"\s", " ", text)
+def never_set(names: Sequence[str]) -> list[str]:
+    doubt = (
+        f"Variables that are used and never set count as zero: {listing(names)}. "
+        "Check their spelling, or give the file that sets them."
+    )
+    return [doubt] if names else []
+
+
+@contextmanager
+def _at(place: str) -> Iterator[None]:
+    """Give an error this place, unless it has a nearer one."""
+    try:
+        yield
+    except MadxError as error:
+        error.place = error.place or place
+        raise
+
+
+def _skipped(cause: str) -> MadxError:
+    return MadxError(f"MAD-X would skip a statement, so correct or remove it: {cause}")
