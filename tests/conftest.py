@@ -2,17 +2,23 @@ import importlib.util
 import os
 import sys
 import warnings
+from functools import partial
 from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the tests run in parallel already
 
 import matplotlib
 import pytest
+import xdeps.madxutils
+import xtrack.mad_parser.parse
 from hypothesis import Phase, settings
 
 import xmcmillan as xm
 
 matplotlib.use("Agg")
+# Xsuite builds its grammars anew for every line, which would take a tenth of the suite's time.
+for module in (xdeps.madxutils, xtrack.mad_parser.parse):
+    module.Lark = partial(module.Lark, cache=True)
 # No shrinking: each example builds a ring, and a failure would take minutes to report.
 settings.register_profile(
     "seeded",

@@ -34,25 +34,33 @@ def test_saddles(delivery_ring, mu2e):
     assert error < mu2e.separatrix.error < 5 * error
 
 
-def test_area(delivery_ring, mu2e):
+@pytest.fixture(scope="module")
+def quick_ring():
+    """For long tracking. Exact bends are within 1e-8 of the integrated ones, and far faster."""
+    line = xm.lattices.delivery_ring()
+    line.configure_bend_model(core="bend-kick-bend", num_multipole_kicks=1, integrator="uniform")
+    return line
+
+
+def test_area(quick_ring, mu2e):
     """Against the last orbit that survives 2000 turns, of starts 0.1 % apart."""
     x = np.linspace(0, 3e-3, 30001)
     edge = x[mu2e.separatrix.contains(x, 0)].max()
-    orbits = track(delivery_ring, edge * np.linspace(0.994, 1.006, 13), 0, 2000, "ess1")
+    orbits = track(quick_ring, edge * np.linspace(0.994, 1.006, 13), 0, 2000, "ess1")
     survivors = np.flatnonzero(np.abs(orbits[0]).max(axis=1) < 0.01)
     assert 0 < survivors[-1] < 12
     area = enclosed_area(amplitude(orbits[:, survivors[-1]], mu2e.beta, mu2e.alpha))
     assert mu2e.separatrix.area == pytest.approx(area, rel=5e-3)
 
 
-def test_tune_against_amplitude(delivery_ring, mu2e):
+def test_tune_against_amplitude(quick_ring, mu2e):
     x = np.linspace(1e-4, 6e-4, 6)
-    h = amplitude(track(delivery_ring, x, 0, 1000, "ess1"), mu2e.beta, mu2e.alpha)
+    h = amplitude(track(quick_ring, x, 0, 1000, "ess1"), mu2e.beta, mu2e.alpha)
     np.testing.assert_allclose(mu2e.tune_at(x, 0), 9 + signed_tune(h), atol=1e-6, rtol=0)
 
 
-def test_detuning(delivery_ring, mu2e):
-    tracked = tracked_detuning(delivery_ring, 3e-5, 1000, "ess1")
+def test_detuning(quick_ring, mu2e):
+    tracked = tracked_detuning(quick_ring, 3e-5, 1000, "ess1")
     assert mu2e.detuning == pytest.approx(tracked, rel=1e-3)
 
 

@@ -98,6 +98,12 @@ def test_replicas_and_composed_lines():
     assert tracking_error(line, m, 1e-2) < 1e-15
 
 
+def test_a_line_made_of_another_lines_elements():
+    line = fodo_ring()
+    views = xt.Line(list(line.elements), particle_ref=line.particle_ref.copy())
+    assert xm.detuning(views, method="series") == xm.detuning(line, method="series")
+
+
 @low_order
 def test_the_reference_particles_rigidity_counts():
     line = thin_lens_ring(0.31, [0, 0, 0, 100])

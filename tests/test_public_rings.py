@@ -36,10 +36,13 @@ def rf_on(line):
 
 
 def set_tune(line, qx):
+    def tune():
+        return line.twiss4d(chrom=False).qx
+
     for _ in range(3):
-        before = line.twiss4d().qx
+        before = tune()
         line["qf1k1"] += 1e-5
-        line["qf1k1"] += (qx - before) * 1e-5 / (line.twiss4d().qx - before) - 1e-5
+        line["qf1k1"] += (qx - before) * 1e-5 / (tune() - before) - 1e-5
 
 
 @pytest.mark.parametrize("qx", [1.6597, 1.666, 1.6674, 1.673])

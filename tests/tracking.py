@@ -45,7 +45,7 @@ def enclosed_area(h):
 
 def tracked_detuning(line, x, turns=500, at=None, delta=0.0):
     """dQ/dJ from orbits at x and 2 x from the closed orbit, extrapolated to J = 0."""
-    tw = line.twiss4d(delta0=delta)
+    tw = line.twiss4d(delta0=delta, chrom=False)
     beta, alpha, *centre = (tw[name, at or 0] for name in ("betx", "alfx", "x", "px"))
     offsets = x * np.array([1e-3, 1, 2])
     orbit = track(line, centre[0] + offsets, centre[1], turns, at, delta)
@@ -72,7 +72,7 @@ def saddle_error(line, nt):
 
 def track_modes(line, actions, turns, delta=0.0):
     """From linear actions (2, n): the orbits (4, n, turns), and both modes' complex amplitudes."""
-    tw = line.twiss4d(delta0=delta)
+    tw = line.twiss4d(delta0=delta, chrom=False)
     modes, centre = (
         tw.W_matrix[0, :4, :4],
         np.array([tw[name][0] for name in ("x", "px", "y", "py")]),

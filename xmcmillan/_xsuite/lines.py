@@ -31,6 +31,8 @@ def placed_elements(line: xt.Line) -> tuple[list[Element], dict[str, Element]]:
 
     def resolve(name: str) -> Element:
         element = known[name]
+        while type(element) is xt.view.View:  # a line made of another's `elements`
+            element = element._get_viewed_object()
         return element.resolve(known) if isinstance(element, xt.Replica) else element
 
     if line.mode == "compose" and not isinstance(line.element_names, tuple):  # not yet frozen

@@ -52,7 +52,7 @@ class Rays:
         self, k: np.ndarray, density: np.ndarray, theta: np.ndarray, grid: np.ndarray
     ) -> None:
         self.theta, self._value, self._density = theta, _radial(k, theta), _radial(density, theta)
-        self._slope = polynomial.polyder(self._value)
+        self._slope = self._value[1:] * np.arange(1, len(self._value))[:, None]
 
         falling = polynomial.polyvander(grid, len(self._slope) - 1) @ self._slope <= 0
         self.has_ridge = falling.any(axis=0)

@@ -4,6 +4,8 @@ The ordinary invariant divides by the distance to the resonance, degree after de
 divides once, at the end, and only to make K start with the Courant-Snyder form.
 """
 
+from functools import cache
+
 import numpy as np
 from scipy.linalg import expm
 
@@ -52,6 +54,11 @@ def resonant_invariant(
     return wide.change_variables(invariant, np.linalg.inv(from_complex(2))).real
 
 
+@cache
+def _derivative_matrix(terms: Basis, variable: int) -> np.ndarray:
+    return terms.derivative(np.eye(terms.size), variable)
+
+
 def _logarithm(mapping: np.ndarray, advance: float, terms: Basis) -> np.ndarray:
     """The vector field whose flow for unit time is `mapping`, in the resonance basis."""
     sign = np.array([[1], [-1]])
@@ -65,10 +72,8 @@ def _logarithm(mapping: np.ndarray, advance: float, terms: Basis) -> np.ndarray:
         low, block = basis(2, degree), terms.block(degree)
         # In units where the nonlinear terms are of order one, expm needs no long squaring.
         unit = low.radius(low.resize(field), 1) ** (low.degrees - 1.0)
-        identity = np.eye(low.size)
         lie = sum(
-            low.derivative(identity, v) @ low.multiplier(low.resize(field[v]) * unit)
-            for v in (0, 1)
+            _derivative_matrix(low, v) @ low.multiplier(low.resize(field[v]) * unit) for v in (0, 1)
         )
         flow = expm(lie)[1:3, block] / unit[block]
         field[:, block] = (mapping[:, block] - flow) / response[:, block]

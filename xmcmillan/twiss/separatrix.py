@@ -110,9 +110,9 @@ def checked(found: Separatrix, one_turn: TaylorMap, tune: float) -> Separatrix:
     """The same, with what real particles on the curve add to its error, and what stops them."""
     if not len(theta := phases_to_check(one_turn)):
         return found
-    curves, saddles = found._curves, found._frame.normalised(*found.saddles.T)
-    on_curve = curves.rays(theta).radius(found.level) * direction(theta)
-    miss = miss_of(one_turn, np.c_[saddles, on_curve])
+    saddles, curve = (found._frame.normalised(*z) for z in (found.saddles.T, (found.x, found.px)))
+    nearest = np.abs(angle(curve) - theta[:, None]).argmin(axis=1)
+    miss = miss_of(one_turn, np.c_[saddles, curve[:, nearest]])
     # The curve is a balance against the slow phase drift that the distance to the resonance makes.
     drift = 2 * np.pi * abs(tune - round(found.period * tune) / found.period)
     extra = min(2 * float(np.sqrt(np.mean(miss.relative**2))) / max(drift, 1e-15), 10.0)
