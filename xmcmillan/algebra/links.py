@@ -22,6 +22,8 @@ class Links:
     change: np.ndarray  # (n, 4, terms)
 
     def __getitem__(self, chosen: np.ndarray | slice) -> "Links":
+        if isinstance(chosen, np.ndarray) and chosen.all():  # a mask; this saves a copy
+            return self
         index, centre, change = self.index[chosen], self.centre[chosen], self.change[chosen]
         return Links(index, centre, self.axes, self.terms, change)
 
@@ -35,8 +37,8 @@ class Links:
     @cached_property
     def degrees(self) -> np.ndarray:
         """The degree that each one really has; -1 for the identity."""
-        used = np.logical_or.reduceat((self.change != 0).any(axis=1), self.terms.starts, axis=1)
-        return (used * np.arange(1, self.terms.degree + 2)).max(axis=1) - 1
+        size = np.ones(4) @ np.abs(self.change) @ _of_degree(self.terms)
+        return ((size != 0) * np.arange(1, self.terms.degree + 2)).max(axis=1) - 1
 
     def by_degree(self) -> Iterator["Links"]:
         """Those that act, cut to the degree that they have."""
@@ -84,6 +86,12 @@ class Links:
         """Whether motion in these coordinates alone sets off any other."""
         others = [axis for axis in AXES if axis not in plane]
         return bool(self.change[..., self._monomials_in(plane)[1:]][:, others].any())
+
+
+@cache
+def _of_degree(terms: Basis) -> np.ndarray:
+    """Sums coefficients by degree."""
+    return np.eye(terms.degree + 1)[terms.degrees]
 
 
 @cache

@@ -84,10 +84,11 @@ class Chain(Lattice):
 
     def _radius(self, rough: Sequence[Links], order: int, plane: tuple[int, ...]) -> float:
         """About the amplitude [sqrt(m)] where the map turns nonlinear; higher orders lower it."""
-        terms, frame = basis(len(plane), 3), Frame(np.zeros(4), beam_frame(self._matrices[-1]))
+        terms = basis(len(plane), 3 if order > 3 else 2)
+        frame = Frame(np.zeros(4), beam_frame(self._matrices[-1]))
         if order <= 3 and np.abs(self._orbit).max() < 1e-6:
             return frame.one_radian  # the strictest; with nothing to cut or move, it costs nothing
-        chain = joined([links.cut(3) for links in rough])
+        chain = joined([links.cut(terms.degree) for links in rough])
         image = carry(terms.linear(frame.matrix[:, plane]), terms, chain, self._matrices)[0]
         nonlinear = image[:, terms.count(1) :].any()
         radius = terms.radius(frame.inverse @ image, 1) if nonlinear else np.inf

@@ -45,7 +45,9 @@ class OrbitSearch:
         """On maps that grow until they hold the orbit to rounding."""
         while True:
             linearise = self._lineariser()
-            found = periodic_orbit(linearise, self.points, TOLERANCE, NOISE, **self._patience)
+            # The last step leaves its square over the fields' scale, which is microns in no magnet.
+            tolerance = TOLERANCE if self.survey.active else 100 * TOLERANCE
+            found = periodic_orbit(linearise, self.points, tolerance, NOISE, **self._patience)
             if found is None or not np.abs(found.points).max() < 1e2:
                 return False
             # Shared maps will bring their own Jacobians, on the orbit itself.
