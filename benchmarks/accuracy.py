@@ -1,6 +1,7 @@
 """Errors of each order against tracking, on the Delivery Ring at ess1."""
 
 import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,7 @@ import xmcmillan as xm
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 import tracking  # noqa: E402
 
+warnings.filterwarnings("ignore", "The separatrix of K")  # the table gives its error
 line = xm.lattices.delivery_ring()
 one_turn = xm.one_turn_map(line, order=13, at="ess1")
 best = xm.nonlinear_twiss(one_turn, order=8)

@@ -1,4 +1,4 @@
-"""Every benchmark, one after the other: about 15 minutes. Keep the machine otherwise idle."""
+"""Every benchmark, one after the other: about half an hour. Keep the machine otherwise idle."""
 
 import subprocess
 import sys
