@@ -1,7 +1,7 @@
 """Elements as the bytes that xtrack's kernels read.
 
 Equal bytes are one and the same map, and a copy of them is out of the reach of any knob. So they
-serve as the key of a memo and as a snapshot, at a thousandth of the cost of copying an element.
+serve as the key of a memo and as a snapshot, for far less than copying an element costs.
 """
 
 import struct

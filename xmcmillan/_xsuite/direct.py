@@ -17,20 +17,10 @@ from .lines import Element, blank_particles, own_context, private_copy, private_
 Reference = tuple[tuple[str, float], ...]  # the items of `reference_of`
 Track = Callable[["Bunch"], None]
 _NO_RECORDS = np.zeros(64, np.int8)
-_FIELDS: tuple[str, ...] = (
-    "x",
-    "px",
-    "y",
-    "py",
-    "zeta",
-    "delta",
-    "p0c",
-    "ax",
-    "ay",
-    "state",
-    "particle_id",
+_FIELDS = (
+    *("x", "px", "y", "py", "zeta", "delta", "p0c", "ax", "ay"),
+    *("state", "particle_id", "at_turn", "at_element"),
 )
-_FIELDS += ("at_turn", "at_element")
 
 
 @cache
@@ -117,8 +107,7 @@ def trackers(elements: Sequence[Element], parents: dict[str, Element]) -> list[T
     """For each element, a function that tracks a bunch through a copy of it."""
     # Only a tracker can set the flag that switches the RF of these off, or link a slice.
     rf = xt.LineSegmentMap | xt.RFMultipole | xt.CrabCavity
-    lined = [e for e in elements if isinstance(e, rf) or (_is_stock(e) and e._XoStruct._has_refs)]
-    lined = [e for e in lined if _is_stock(e)]
+    lined = [e for e in elements if _is_stock(e) and (isinstance(e, rf) or e._XoStruct._has_refs)]
     line = private_line(lined, parents) if lined else None
     position = {id(e): i for i, e in enumerate(lined)}
 

@@ -94,8 +94,7 @@ class Interpolant:
         for polynomials in at_inner[-2::-1]:
             fitted = (fitted * polynomials.T).sum(axis=-2)
         miss = np.abs(fitted - change[:, nodes**axes :]).max(axis=1)
-        misfit = float(np.max(np.maximum(tail, miss / 30) / size))
-        self.misfit = misfit if misfit >= 0 else np.inf
+        self.misfit = float(_misfit(tail, miss, size))
         # High derivatives would amplify the terms that hold nothing but noise.
         floor = np.maximum(3 * tail, EPS * size / 4).reshape(4, *[1] * axes)
         self._series = np.where(np.abs(series) > floor, series, 0)
@@ -167,7 +166,12 @@ def _misfits(
     size = np.abs(centre)[:, None] + boxes + np.abs(change).max(axis=(2, 3))
     series = change[..., :nodes] @ to_series.T
     miss = np.abs(series @ at_inner[0, ::4].T - change[..., nodes:]).max(axis=(2, 3))
-    misfit = (np.maximum(np.abs(series[..., last]).max(axis=(2, 3)), miss / 30) / size).max(axis=0)
+    return _misfit(np.abs(series[..., last]).max(axis=(2, 3)), miss, size)
+
+
+def _misfit(tail: np.ndarray, miss: np.ndarray, size: np.ndarray) -> np.ndarray:
+    """The worst coordinate's, from its last terms and inner points; inf if particles are lost."""
+    misfit = (np.maximum(tail, miss / 30) / size).max(axis=0)
     return np.where(misfit >= 0, misfit, np.inf)
 
 

@@ -27,7 +27,7 @@ class Kind(NamedTuple):
 class Memo:
     """Arrays up to a total size in bytes. Those unused for longest go first."""
 
-    _OVERHEAD = 1200  # [bytes] of the Python objects in an entry and its key, measured
+    _OVERHEAD = 1200  # [bytes] of the Python objects in an entry and its key, with room to spare
 
     def __init__(self, limit: int) -> None:
         self.limit, self.size = limit, 0

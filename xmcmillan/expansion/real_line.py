@@ -16,7 +16,7 @@ from ..algebra import series as tpsa
 from ..algebra.links import AXES, Links
 from ..algebra.polynomial import Basis, basis
 from .kinds import Kind, expand
-from .probes import Probes, Stage
+from .probes import COORDINATES, Probes, Stage
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,7 +119,7 @@ def through(bodies: Sequence[Any], bunch: Bunch) -> None:
 
 def _through_lens(lens: Kind, bunch: Bunch) -> None:
     """By its series kernel, which is built already: one for particles would be compiled first."""
-    coordinates = [bunch.fields[name] for name in ("x", "px", "y", "py")]
+    coordinates = [bunch.fields[name] for name in COORDINATES]
     points = np.transpose(coordinates)
     change = expand([lens] * len(points), points, AXES, basis(4, 1))[..., 0]
     for coordinate, part in zip(coordinates, change.T, strict=True):

@@ -88,6 +88,10 @@ def nonlinear_twiss(
         "a tune nearer the resonance. If the error stays, the ring differs out there from its "
         "series about the closed orbit: track it."
     )
+    return _with_warning(nt, doubt)
+
+
+def _with_warning(nt: Any, doubt: str) -> Any:
     warn(doubt)
     return replace(nt, warnings=(*nt.warnings, doubt))
 
@@ -141,8 +145,7 @@ def _highest_that_works(at_order: Callable[[int], Any], order: int) -> Any:
         if not isinstance(order, DefaultOrder):
             raise PhysicsError(f"{cause}. {cure}, or ask for order {lower} or lower.")
         doubt = f"{cause}, so this is K({lower}). {cure}, or pass order={lower}."
-        warn(doubt)
-        return replace(nt, warnings=(*nt.warnings, doubt))
+        return _with_warning(nt, doubt)
     raise PhysicsError(f"{cause}. {cure}.")
 
 

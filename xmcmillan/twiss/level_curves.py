@@ -37,7 +37,7 @@ def _radial(p: np.ndarray, theta: np.ndarray) -> np.ndarray:
 
 
 def _horner(coefficients: np.ndarray, r: np.ndarray) -> np.ndarray:
-    """In place, which halves the time of NumPy's polyval."""
+    """In place, without the temporaries of NumPy's polyval."""
     value = coefficients[-1] + 0 * r
     for coefficient in coefficients[-2::-1]:
         value *= r
