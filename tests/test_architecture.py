@@ -11,8 +11,8 @@ import xmcmillan as xm
 ROOT = Path(__file__).parents[1]
 SOURCES = sorted((ROOT / "xmcmillan").rglob("*.py"))
 # A layer may import those before it. Methods such as plot() reach forward only when called.
-LAYERS = ["exact", "_xsuite", "algebra", "expansion", "twiss", "scans", "extraction", "reading"]
-LAYERS += ["plot", "cli"]
+LAYERS = ["exact", "_xsuite", "algebra", "expansion", "twiss", "tracking", "scans", "extraction"]
+LAYERS += ["reading", "plot", "cli"]
 
 
 def layer(path):

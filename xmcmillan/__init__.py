@@ -16,6 +16,7 @@ if TYPE_CHECKING:
         McMillanOctupole,
         McMillanSextupole,
         OneTurnMapExtractor,
+        PolynomialMap,
         element_classes,
     )
     from .elements.install import install_lens, swap_lens
@@ -25,6 +26,9 @@ if TYPE_CHECKING:
     from .reading.loading import load
     from .refinement import refined
     from .scans.scan import ScanTable, scan
+    from .tracking.aperture import DynamicAperture, dynamic_aperture
+    from .tracking.fast import fast_line
+    from .tracking.frequencies import FrequencyMap, frequency_map
     from .twiss.analysis import nonlinear_twiss
     from .twiss.both_planes import detuning
     from .twiss.chromatic import chromatic_detuning
@@ -34,6 +38,8 @@ if TYPE_CHECKING:
 __all__ = [
     "ActionNonlinearTwiss",
     "AxialMcMillanLens",
+    "DynamicAperture",
+    "FrequencyMap",
     "McMillanLens",
     "McMillanMap",
     "McMillanOctupole",
@@ -43,13 +49,17 @@ __all__ = [
     "OneTurnMapExtractor",
     "PhysicsError",
     "PhysicsWarning",
+    "PolynomialMap",
     "ScanTable",
     "TaylorMap",
     "chromatic_detuning",
     "detuning",
+    "dynamic_aperture",
     "element_classes",
     "exact",
     "extraction",
+    "fast_line",
+    "frequency_map",
     "install_lens",
     "lattices",
     "load",
@@ -75,7 +85,13 @@ _HOMES = {
     "McMillanOctupole": "elements",
     "McMillanSextupole": "elements",
     "OneTurnMapExtractor": "elements",
+    "PolynomialMap": "elements",
     "element_classes": "elements",
+    "fast_line": "tracking.fast",
+    "dynamic_aperture": "tracking.aperture",
+    "DynamicAperture": "tracking.aperture",
+    "frequency_map": "tracking.frequencies",
+    "FrequencyMap": "tracking.frequencies",
     "install_lens": "elements.install",
     "swap_lens": "elements.install",
     "load": "reading.loading",

@@ -47,11 +47,33 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"xmcmillan {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
-    about = "the invariant, detuning and separatrix of a ring"
-    twiss = commands.add_parser("twiss", help=about, description=f"Print {about}.")
-    twiss.set_defaults(run=_twiss)
-    add = twiss.add_argument
-    twiss._negative_number_matcher = re.compile(r"-\.?\d")  # so that --delta0 -1e-3 parses
+    add = _ring_command(
+        commands, "twiss", "the invariant, detuning and separatrix of a ring", _twiss
+    )
+    add("--order", type=int, help="n of the invariant K(n) (default: that of nonlinear_twiss)")
+    add("--plane", choices=("x", "y", "xy"), default="x", help="(default: %(default)s)")
+    add("--gauge", choices=("averaged", "mcmillan", "resonant"), default="averaged")
+
+    add = _ring_command(commands, "aperture", "the dynamic aperture of a ring", _aperture)
+    add("--turns", type=int, default=1000, help="that a particle must live (default: %(default)s)")
+    add("--plane", choices=("x", "y", "xy"), default="xy", help="(default: %(default)s)")
+    add("--angles", type=int, metavar="N", help="the number of rays")
+
+    about = "the paper's Mu2e study on the Delivery Ring"
+    mu2e = commands.add_parser("mu2e", help=about, description=f"Redo {about}.")
+    mu2e.set_defaults(run=_mu2e)
+    mu2e.add_argument("--out", type=Path, default=Path("mu2e"), metavar="DIR", help="for its files")
+    return parser
+
+
+def _ring_command(
+    commands: Any, name: str, about: str, run: Callable[[argparse.Namespace], str]
+) -> Callable[..., object]:
+    """A command that reads a ring. Returns what adds its own options."""
+    command = commands.add_parser(name, help=about, description=f"Print {about}.")
+    command.set_defaults(run=run)
+    command._negative_number_matcher = re.compile(r"-\.?\d")  # so that --delta0 -1e-3 parses
+    add = command.add_argument
     add(
         "files",
         nargs="+",
@@ -62,20 +84,12 @@ def _parser() -> argparse.ArgumentParser:
     add("--particle", metavar="NAME", help="proton, electron, carbon-12, ... (default: the file's)")
     add("--p0c", type=float, metavar="EV", help="reference momentum in eV (default: the file's)")
     add("--at", metavar="ELEMENT", help="observe at its entrance (default: the line's start)")
-    add("--order", type=int, help="n of the invariant K(n) (default: that of nonlinear_twiss)")
-    add("--plane", choices=("x", "y", "xy"), default="x", help="(default: %(default)s)")
     add("--delta0", type=float, default=0.0, help="relative momentum offset")
-    add("--gauge", choices=("averaged", "mcmillan", "resonant"), default="averaged")
     add("--set", action="append", default=[], metavar="KNOB=VALUE", help="may be repeated")
     add("--refine", action="store_true", help="use converged magnet models, not the line's own")
     add("--json", action="store_true", help="print JSON in place of the summary")
-    add("--plot", type=Path, metavar="FILE", help="save the phase space as .png, .pdf or .svg")
-
-    about = "the paper's Mu2e study on the Delivery Ring"
-    mu2e = commands.add_parser("mu2e", help=about, description=f"Redo {about}.")
-    mu2e.set_defaults(run=_mu2e)
-    mu2e.add_argument("--out", type=Path, default=Path("mu2e"), metavar="DIR", help="for its files")
-    return parser
+    add("--plot", type=Path, metavar="FILE", help="save the picture as .png, .pdf or .svg")
+    return add
 
 
 def _mu2e(options: argparse.Namespace) -> str:
@@ -84,27 +98,52 @@ def _mu2e(options: argparse.Namespace) -> str:
     return study(options.out)
 
 
-def _twiss(options: argparse.Namespace) -> str:
+def _ring(options: argparse.Namespace) -> tuple[Any, dict[str, Any]]:
+    """The line, and where and how to look at it."""
     from .reading import loading
     from .reading.choices import match_case
-    from .refinement import refined
-    from .twiss.analysis import nonlinear_twiss
 
     if options.plot and not options.plot.parent.is_dir():
         raise ValueError(f"Cannot write {options.plot}: its folder does not exist.")
     line = loading.load_with(options.files, options.sequence, loading.parse_settings(options.set))
     loading.set_particle(line, options.particle, options.p0c)
     at = options.at and match_case(options.at, list(line.get_table().name))
-    settings = {"at": at, "plane": options.plane, "delta0": options.delta0, "gauge": options.gauge}
+    return line, {"at": at, "plane": options.plane, "delta0": options.delta0}
+
+
+def _draw(result: Any, path: Path | None) -> None:
+    if path:
+        from .plot.files import save_picture
+
+        save_picture(lambda figure: result.plot(ax=figure.subplots()), path)
+
+
+def _aperture(options: argparse.Namespace) -> str:
+    from ._storage import document
+    from .refinement import refined
+    from .tracking.aperture import dynamic_aperture
+
+    line, settings = _ring(options)
+    line = refined(line) if options.refine else line
+    da = dynamic_aperture(line, options.turns, angles=options.angles, **settings)
+    _draw(da, options.plot)
+    facts = {name: value for name, value in vars(da).items() if name != "starts"} | dict(da.items())
+    facts["checked"] = da.checked.tolist()
+    return json.dumps(document("DynamicAperture", 1, **facts)) if options.json else str(da)
+
+
+def _twiss(options: argparse.Namespace) -> str:
+    from .refinement import refined
+    from .twiss.analysis import nonlinear_twiss
+
+    line, settings = _ring(options)
+    settings["gauge"] = options.gauge
     if options.order is not None:
         settings["order"] = options.order
     nt = nonlinear_twiss(refined(line) if options.refine else line, **settings)
     if not options.refine:
         _warn_of_models(nt, lambda: nonlinear_twiss(refined(line), **settings))
-    if options.plot:
-        from .plot.files import save_picture
-
-        save_picture(lambda figure: nt.plot(ax=figure.subplots()), options.plot)
+    _draw(nt, options.plot)
     return json.dumps(nt._to_document(along_ring=False)) if options.json else str(nt)
 
 

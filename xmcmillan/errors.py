@@ -18,7 +18,8 @@ class PhysicsWarning(UserWarning):
 def warn(message: str) -> None:
     """Issue a PhysicsWarning that points at the user's own line of code."""
     frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_globals.get("__name__", "").startswith("xmcmillan."):
+    ours = ("xmcmillan.", "contextlib")  # the second stands between us and the user as a decorator
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(ours):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, PhysicsWarning, stacklevel=level)
 
@@ -28,11 +29,20 @@ def check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
 
 
+class NoCompiler(RuntimeError):
+    """Our elements cannot be compiled here."""
+
+
 def check_order(order: object, lowest: int, limit: int) -> None:
     if isinstance(order, bool) or not isinstance(order, Integral):
         raise TypeError(f"order must be an integer from {lowest} to {limit}, not {order!r}.")
     if not lowest <= int(order) <= limit:
         raise ValueError(f"order {order} is past the limit: choose one from {lowest} to {limit}.")
+
+
+def check_count(name: str, value: object, lowest: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < lowest:
+        raise ValueError(f"{name} must be an integer of at least {lowest}, not {value!r}.")
 
 
 def listing(names: Iterable[str], most: int = 8) -> str:

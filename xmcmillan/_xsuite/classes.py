@@ -28,6 +28,12 @@ _IDLE = (
     *("Marker", "ParticlesMonitor", "LastTurnsMonitor", "MultiElementMonitor"),
     *("BeamPositionMonitor", "BeamSizeMonitor", "BeamProfileMonitor"),
 )
+# Fields that never touch the energy or read the time, but have no series kernel.
+_OTHER_MAGNETS = (
+    *("Solenoid", "VariableSolenoid", "SimpleThinBend", "SimpleThinQuadrupole", "DipoleFringe"),
+    "Misalignment",
+)
+_MAPS = ("LineSegmentMap", "FirstOrderTaylorMap", "SecondOrderTaylorMap")
 EXCITERS = (xt.Exciter, xt.ACDipole)
 _APERTURES = ("LimitRect", "LimitEllipse", "LimitRectEllipse", "LimitRacetrack", "LimitPolygon")
 
@@ -51,6 +57,23 @@ def role_of(cls: type) -> str:
     if cls in _classes(_APERTURES):
         return "aperture"
     return "series" if cls in series_classes() else "probed"
+
+
+@cache
+def part_in_fast_line(cls: type) -> str:
+    """One of "marker", "drift", "magnet", "map" (a magnet if it is steady), "aperture", "kept"."""
+    name = cls.__name__
+    if cls in _classes(_APERTURES):
+        return "aperture"
+    if cls in _classes(_MAPS):
+        return "map"
+    if cls is xt.Marker:
+        return "marker"
+    if cls not in _classes(_SERIES + _OTHER_MAGNETS) or changes_reference(cls):
+        return "kept"
+    if name.startswith("Drift") or name.endswith("Device"):
+        return "drift"
+    return "kept" if name.endswith("Cavity") else "magnet"
 
 
 def changes_reference(cls: type) -> bool:

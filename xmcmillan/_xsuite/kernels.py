@@ -22,6 +22,7 @@ import xobjects as xo
 import xtrack as xt
 
 from .. import _disk_cache
+from ..errors import NoCompiler
 from . import private_names
 
 # GCC stops inlining once a file has grown by 40 %. A stock kernel is padded by accessor wrappers
@@ -84,7 +85,7 @@ def _cached_kernels(
             with chdir(folder):  # cffi writes its sources to the working folder
                 build(builder, **options | place)
         except cffi.VerificationError as error:
-            raise RuntimeError(
+            raise NoCompiler(
                 f"Compiling the kernel for xmcmillan's elements failed ({error}). It needs a "
                 "working C and C++ compiler and Python's headers; see the compiler's output above."
             ) from error
@@ -169,7 +170,7 @@ def _check_compiler(language: str) -> None:
     variable = "CXX" if language == "c++" else "CC"
     command = shlex.split(os.environ.get(variable) or sysconfig.get_config_var(variable) or "cc")
     if shutil.which(command[0]) is None:
-        raise RuntimeError(
+        raise NoCompiler(
             f"xmcmillan's elements are compiled on first use, and no {language.upper()} compiler "
             f"was found ({command[0]!r}). Install one (Debian: build-essential; conda: compilers; "
             f"macOS: xcode-select --install), or name yours in the variable {variable}."

@@ -11,6 +11,7 @@ from .base import ThinElement
 
 if TYPE_CHECKING:
     from ..algebra.taylor import TaylorMap
+    from .polynomial_map import PolynomialMap
 
 
 class OneTurnMapExtractor(ThinElement, xt.BeamElement):
@@ -68,8 +69,29 @@ class OneTurnMapExtractor(ThinElement, xt.BeamElement):
         This is ``one_turn_map(line, at=<this element>, method="probes")``. It works on a copy of
         the line, on the line's context, so what you recorded stays.
         """
-        from .._xsuite.lines import placed_elements, unique_names
         from ..expansion.one_turn import one_turn_map
+
+        return one_turn_map(line, order, self._name_in(line), plane, delta0, "probes")
+
+    def as_element(
+        self,
+        line: xt.Line,
+        jx: float,
+        jy: float | None = None,
+        delta: float | tuple[float, float] = 0.0,
+        tolerance: float = 1e-6,
+        symplectic: bool = True,
+    ) -> "PolynomialMap":
+        """One whole turn from here as a single `PolynomialMap`, without RF and apertures.
+
+        The arguments are those of `fast_line`, which cuts the ring where one map is not enough.
+        """
+        from ..tracking.fast import one_turn_element
+
+        return one_turn_element(line, self._name_in(line), jx, jy, delta, tolerance, symplectic)
+
+    def _name_in(self, line: xt.Line) -> str:
+        from .._xsuite.lines import placed_elements, unique_names
 
         places = [i for i, e in enumerate(placed_elements(line)[0]) if e is self]
         if len(places) != 1:
@@ -77,7 +99,7 @@ class OneTurnMapExtractor(ThinElement, xt.BeamElement):
                 f"This extractor stands {len(places)} times in the line. Place it once, or name "
                 "the place: xm.one_turn_map(line, at=..., method='probes')."
             )
-        return one_turn_map(line, order, unique_names(line)[places[0]], plane, delta0, "probes")
+        return unique_names(line)[places[0]]
 
     def fit(self, order: int = 3, plane: str = "x") -> "TaylorMap":
         """The one-turn map here, fitted to every pair of successive passes that was recorded.

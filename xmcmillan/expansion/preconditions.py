@@ -27,7 +27,7 @@ def check_is_line(line: object) -> None:
         raise TypeError(f"Expected an xtrack Line, not {type(line).__name__}.{hint}")
 
 
-def check_line(line: xt.Line, names: Sequence[str], elements: Sequence[lines.Element]) -> None:
+def check_is_ring(line: xt.Line, elements: Sequence[lines.Element]) -> None:
     if not elements:
         raise PhysicsError("The line is empty. Add elements, or choose another sequence.")
     if len(elements) > MOST_ELEMENTS:
@@ -40,6 +40,10 @@ def check_line(line: xt.Line, names: Sequence[str], elements: Sequence[lines.Ele
             "The line has no reference particle. "
             "Set line.particle_ref, for example with line.set_particle_ref('proton', p0c=1e9)."
         )
+
+
+def check_line(line: xt.Line, names: Sequence[str], elements: Sequence[lines.Element]) -> None:
+    check_is_ring(line, elements)
     _check_radiation(line, elements)
     _check_flags(line)
     if line.enable_time_dependent_vars:

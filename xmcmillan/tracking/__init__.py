@@ -1,0 +1,1 @@
+"""The fast line, and what is tracked on it."""

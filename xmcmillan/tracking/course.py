@@ -1,0 +1,185 @@
+"""A private copy of a ring: what may become a map, and real particles through any part of it."""
+
+from collections.abc import Collection, Mapping
+from functools import cached_property
+
+import numpy as np
+import xtrack as xt
+
+from .._xsuite import lines
+from .._xsuite.classes import part_in_fast_line
+from .._xsuite.swarm import NO_APERTURES, NO_RF, Crew, Kernel, Swarm
+from .._xsuite.wiring import Wiring, has_spin, holding, is_collective
+from ..errors import PhysicsError
+from ..expansion.lattice import place_of
+from ..expansion.preconditions import check_is_line, check_is_ring
+
+Ranges = Mapping[str, tuple[float, float]]
+STEADY = NO_RF | NO_APERTURES
+_BEFORE_ALL = -10  # a turn at which, as in twiss, monitors and exciters rest
+
+
+class Course:
+    """The ring, with the knobs that are to stay live and the elements that are to stay.
+
+    Attributes
+    ----------
+    ring, kernel
+        The copy, and its kernel.
+    parts
+        By element: "marker", "drift", "magnet", "aperture" or "kept".
+    """
+
+    def __init__(
+        self,
+        line: xt.Line,
+        knobs: Ranges | None = None,
+        keep: Collection[str] = (),
+        at: str | None = None,
+        threads: int | None = None,
+    ) -> None:
+        """The copy starts `at` that element."""
+        check_is_line(line)
+        check_is_ring(line, lines.placed_elements(line)[0])
+        first = 0 if at is None else place_of(at, lines.unique_names(line))
+        order = list(line.element_names)
+        self.ring = ring = Wiring(line).copy_of(order[first:] + order[:first])
+        self.wiring, self.knobs, self._keep = Wiring(ring), dict(knobs or {}), keep
+        self.elements, self.parents = lines.placed_elements(ring)
+        self.names, self.kernel = lines.unique_names(ring)[:-1], Kernel(ring)
+        self.crew = Crew(ring.particle_ref, threads)
+        self.reference = Swarm.of(ring.particle_ref)
+        self.reference["at_turn"], self.reference["state"] = _BEFORE_ALL, 1
+        self.reference.seed(0)
+        self._frozen: dict[tuple[float, ...], Kernel] = {}
+
+    @property
+    def obstacle(self) -> str | None:
+        """Why no map can stand for these magnets."""
+        if lines.radiation_is_on(self.ring):
+            return "Radiation is on. Switch it off with line.configure_radiation(model=None)."
+        if has_spin(self.ring):
+            return "Spin is tracked. Switch it off with line.configure_spin(None)."
+        return None
+
+    @property
+    def present(self) -> np.ndarray:
+        """The live knobs' places between -1 and 1."""
+        ring, knobs = self.ring, self.knobs.items()
+        return np.clip([(2 * ring[name] - a - b) / (b - a) for name, (a, b) in knobs], -1, 1)
+
+    @cached_property
+    def driven(self) -> np.ndarray:
+        """By element: whether a live knob reaches it."""
+        return self._reached_by(self.knobs)
+
+    def _reached_by(self, variables: Collection[str], stop: Collection[str] = ()) -> np.ndarray:
+        names = self.ring.element_names
+        reached = {
+            name
+            for name in (set(names) if variables else ())
+            if not self.wiring.variables_behind([name], stop).isdisjoint(variables)
+        }
+        return np.array([name in reached for name in names])
+
+    @cached_property
+    def parts(self) -> np.ndarray:
+        parts = np.array([part_in_fast_line(e.__class__) for e in self.elements], dtype="U8")
+        kept = np.array([*map(is_collective, self.elements)])
+        kept |= np.isin(self.names, [*self._keep]) | np.isin(self.ring.element_names, [*self._keep])
+        kept |= self.driven & (parts == "aperture")
+        if self.ring.enable_time_dependent_vars and "t_turn_s" not in self.knobs:
+            kept |= self._reached_by(["t_turn_s"], stop=self.knobs)
+        parts[kept] = "kept"
+        for i in np.flatnonzero(parts == "map").tolist():
+            parts[i] = "magnet" if not self.driven[i] and self._is_steady(i) else "kept"
+        return parts
+
+    def _is_steady(self, i: int) -> bool:
+        """Whether a stock map leaves the energy alone, and reads neither time nor chance."""
+        before = self.reference.at(np.full((4, 3), 1e-4), 1e-4)
+        before["zeta"][1], before["_rng_s1"][2] = 0.1234, before["_rng_s1"][2] + 2**20
+        after = self.crew.track(self.kernel, before, range(i, i + 1), NO_APERTURES)
+        rows = np.vstack([after.points, after["zeta"] - before["zeta"]])
+        gain = np.r_[after["delta"] - before["delta"], after["p0c"] / before["p0c"] - 1]
+        same = np.ptp(rows, axis=1).max() < 1e-14 and np.abs(gain).max() < 1e-14
+        return bool(same) and self.ring.energy_program is None
+
+    @cached_property
+    def cost(self) -> np.ndarray:
+        """By element, roughly the time [microseconds] that one particle takes in xtrack."""
+        distinct = {id(element): element for element in self.elements}
+        costs = {key: _cost(element, self.parents) for key, element in distinct.items()}
+        return np.array([costs[id(element)] for element in self.elements])
+
+    def reads_the_clock(self, particle: Swarm) -> bool:
+        """Whether a turn depends on zeta, or changes the energy."""
+        both = Swarm.joined([particle[:1]] * 2)
+        both["zeta"][1] += 0.1234
+        both["at_turn"] = 0
+        both.seed(0)
+        after = self.crew.track(self.kernel, both, flags=NO_APERTURES)
+        differences = np.r_[np.diff(after.points).flat, after["delta"] - both["delta"]]
+        return not np.abs(differences).max() < 1e-14
+
+    def twiss(self, delta0: float, guess: dict[str, float]) -> xt.TwissTable:
+        ring = self.ring
+        if self.obstacle:
+            ring = self.wiring.copy_of(ring.element_names)
+            ring.configure_radiation(model=None)
+        ring.twiss_default.clear()
+        clocked, ring.enable_time_dependent_vars = ring.enable_time_dependent_vars, False
+        try:
+            return ring.twiss4d(delta0=delta0, co_guess=guess, chrom=False)
+        finally:
+            ring.enable_time_dependent_vars = clocked
+
+    def values(self, setting: np.ndarray) -> dict[str, float]:
+        """Of the live knobs, from their places between -1 and 1."""
+        return {
+            name: float(np.clip((low + high + k * (high - low)) / 2, low, high))
+            for (name, (low, high)), k in zip(self.knobs.items(), setting, strict=True)
+        }
+
+    def kernel_at(self, setting: np.ndarray) -> Kernel:
+        if (key := tuple(setting)) not in self._frozen:
+            with holding(self.ring, self.values(setting)):
+                self._frozen[key] = self.kernel.frozen()
+        return self._frozen[key]
+
+    def cross(self, swarm: Swarm, settings: np.ndarray, span: range) -> Swarm:
+        """Through these elements with RF and apertures off, each particle at its own setting."""
+        driven = span.start + np.flatnonzero(self.driven[span.start : span.stop])
+        if not len(driven):
+            least = int(300 / (self.cost[span.start : span.stop].sum() + 0.01)) + 1
+            return self.crew.track(self.kernel, swarm, span, STEADY, least=least) if span else swarm
+        swarm = self.cross(swarm, settings, range(span.start, driven[0])).copy()
+        distinct, group = np.unique(settings, axis=1, return_inverse=True)
+        for n, setting in enumerate(distinct.T):
+            kernel, chosen = self.kernel_at(setting), np.flatnonzero(group == n)
+            inner = range(driven[0], driven[-1] + 1)
+            least = int(300 / (self.cost[inner.start : inner.stop].sum() + 0.01)) + 1
+            swarm[chosen] = self.crew.track(kernel, swarm[chosen], inner, STEADY, least=least)
+        return self.cross(swarm, settings, range(driven[-1] + 1, span.stop))
+
+
+def _cost(element: lines.Element, parents: dict[str, lines.Element]) -> float:
+    part = part_in_fast_line(element.__class__)
+    if part != "magnet" or not lines.length_of(element, parents):
+        return {"marker": 0.0, "drift": 0.01, "aperture": 0.01}.get(part, 0.05)
+    sliced = lines.is_slice(element)
+    magnet, weight = (parents[element.parent_name], element.weight) if sliced else (element, 1)
+    # Left to itself, xtrack gives a bend a kick for every half milliradian.
+    kicks = getattr(magnet, "num_multipole_kicks", 0) or 600 * abs(getattr(magnet, "angle", 0))
+    return 0.5 + 0.25 * kicks * weight
+
+
+def alive(swarm: Swarm) -> np.ndarray:
+    return (swarm["state"] > 0) & np.isfinite(swarm.points).all(axis=0)
+
+
+def lost_orbit(name: str) -> PhysicsError:
+    return PhysicsError(
+        f"Particles next to the closed orbit are lost at {name}. Check that element, or narrow the "
+        "ranges of delta and of the knobs."
+    )

@@ -1,0 +1,260 @@
+"""A line of a few polynomial maps that stands for a ring."""
+
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import xtrack as xt
+
+from .._progress import progress, timed
+from .._xsuite.lines import placed_elements, unique_names
+from .._xsuite.swarm import Kernel, Swarm
+from .._xsuite.wiring import drive, expression_of, holding, is_collective
+from ..elements.polynomial_map import OUTSIDE_MAP, PolynomialMap
+from ..errors import PhysicsError, listing, suggestion, warn
+from ..expansion.preconditions import check_is_line
+from ..knobs import check_live_knob
+from .course import Course, alive
+from .pieces import Piece, pieces, whole_turn
+from .region import Escort, Region
+
+_SHARE = 1.5  # of the tolerance goes to the fits, whose worst errors are rare and seldom meet
+_ATTEMPTS = 3
+_TESTS = 256  # particles that measure the error
+# So that twiss's own probes pass: the least amplitude [sqrt(m)], and half range of delta.
+_THINNEST, _NARROWEST = 3e-5, 2e-4
+
+
+@timed()
+def fast_line(
+    line: xt.Line,
+    jx: float,
+    jy: float | None = None,
+    delta: float | tuple[float, float] = 0.0,
+    knobs: Mapping[str, tuple[float, float]] | None = None,
+    keep: Collection[str] = (),
+    tolerance: float = 1e-6,
+    symplectic: bool = True,
+) -> xt.Line:
+    """A line that tracks like this ring, within a stated region, but far faster.
+
+    Its magnets become a few `PolynomialMap`s, fitted to real particles. Everything else stays as
+    it is: cavities, exciters, monitors, our lenses, collective elements, and the apertures that
+    the region can reach. A particle that leaves the region is stopped with the state -702.
+    ``metadata["fast_line"]`` holds the region and the error, measured on the real line.
+
+    Parameters
+    ----------
+    line
+        The ring. It is left as it was.
+    jx, jy
+        The largest Courant-Snyder actions [m] at the line's start; jy defaults to jx. Nonlinear
+        motion changes a particle's action from turn to turn, so leave room for that.
+    delta
+        The largest momentum offset either way, or the lowest and the highest.
+    knobs
+        The lowest and highest value of each knob that is to stay live. Setting any other that
+        drives the magnets, or a value out of range, raises a ValueError.
+    keep
+        Names of elements that are to stay as they are, such as a marker to observe at.
+    tolerance
+        Of the error after one turn, in normalised coordinates over the larger amplitude.
+    symplectic
+        False gives plain polynomials, which are faster but let the actions drift by up to
+        `tolerance` per turn.
+    """
+    check_is_line(line)
+    region = _region(jx, jy, delta, tolerance)
+    course = Course(line, _checked_knobs(line, knobs or {}), _checked_names(line, keep))
+    _check_magnets(course)
+    fast = build(course, region, tolerance, symplectic, axis=True).line
+    for doubt in _doubts(course, fast.metadata["fast_line"]):
+        warn(doubt)
+    return fast
+
+
+def one_turn_element(
+    line: xt.Line,
+    at: str,
+    jx: float,
+    jy: float | None,
+    delta: float | tuple[float, float],
+    tolerance: float,
+    symplectic: bool,
+) -> PolynomialMap:
+    region, course = _region(jx, jy, delta, tolerance), Course(line, at=at)
+    _check_magnets(course)
+    if collective := [
+        n for n, e in zip(course.names, course.elements, strict=True) if is_collective(e)
+    ]:
+        raise PhysicsError(f"No map holds the collective {listing(collective)}. Use xm.fast_line.")
+    definition = whole_turn(
+        course, Escort(course, region, axis=True), tolerance * max(region.radii), symplectic
+    )
+    if definition is None:
+        raise PhysicsError(
+            f"No {'symplectic ' * symplectic}polynomial holds this turn to {tolerance:.2g}. State "
+            "smaller actions or a larger tolerance, or let xm.fast_line cut the ring into pieces."
+        )
+    return PolynomialMap(**definition)
+
+
+def _check_magnets(course: Course) -> None:
+    if course.obstacle:
+        raise PhysicsError(f"No polynomial map stands for these magnets. {course.obstacle}")
+
+
+def _region(
+    jx: float, jy: float | None, delta: float | tuple[float, float], tolerance: float
+) -> Region:
+    if not 0 < tolerance < 1:
+        raise ValueError(f"tolerance must lie between 0 and 1, not {tolerance!r}.")
+    jy = jx if jy is None else jy
+    if not (0 <= jx < np.inf and 0 <= jy < np.inf and jx + jy > 0):
+        raise ValueError(
+            f"jx and jy are actions [m], of which one must be above 0; got {jx}, {jy}."
+        )
+    low, high = (-abs(delta), abs(delta)) if np.ndim(delta) == 0 else delta  # type: ignore
+    if not -1 < low <= high < np.inf:
+        raise ValueError(f"delta must be a number below 1, or (lowest, highest), not {delta!r}.")
+    radii = np.sqrt(2 * np.array([jx, jy], float))
+    radii, spare = (
+        np.maximum(radii, max(radii.max() / 30, _THINNEST)),
+        _NARROWEST - (high - low) / 2,
+    )
+    return Region((radii[0], radii[1]), (low - max(spare, 0.0), high + max(spare, 0.0)))
+
+
+def _checked_knobs(line: xt.Line, knobs: Mapping[str, Any]) -> dict[str, tuple[float, float]]:
+    if not isinstance(knobs, Mapping):
+        raise TypeError(f"knobs must give each name a range, as in {{'k': (0, 1)}}, not {knobs!r}.")
+    for name, span in knobs.items():
+        check_live_knob(line, name)
+        if np.shape(span) != (2,) or not np.isfinite(span).all() or span[0] == span[1]:
+            raise ValueError(f"The knob {name!r} needs a lowest and a highest value, not {span!r}.")
+    return {name: (float(min(span)), float(max(span))) for name, span in knobs.items()}
+
+
+def _checked_names(line: xt.Line, keep: Collection[str]) -> list[str]:
+    names = [keep] if isinstance(keep, str) else list(keep)
+    for name in set(names).difference(line.element_names, unique_names(line)[:-1] if names else ()):
+        raise ValueError(f"{name!r} is not in the line. {suggestion(name, line.element_names)}")
+    return names
+
+
+def _doubts(course: Course, facts: dict[str, Any]) -> list[str]:
+    doubts = []
+    if not facts["error"] <= facts["tolerance"]:
+        doubts.append(
+            f"The fast line's error is {facts['error']:.2g} per turn, above the tolerance of "
+            f"{facts['tolerance']:.2g}. State smaller actions, or a larger tolerance."
+        )
+    if facts["stopped"]:
+        doubts.append(
+            f"The fast line stops {facts['stopped']:.0%} of the particles tried in the stated "
+            "region within one turn, as the ring throws them far out. State smaller actions."
+        )
+    if facts["unfitted"] > 0.2:
+        doubts.append(
+            f"No polynomial holds the tolerance in {facts['unfitted']:.0%} of the magnets, which "
+            "stay as they are and gain no speed. State a smaller region, or a larger tolerance."
+        )
+    for name, (low, high) in course.knobs.items():
+        if not low <= course.ring[name] <= high:
+            doubts.append(
+                f"The knob {name} is {course.ring[name]:.6g}, outside its range. The fast line "
+                f"starts at {np.clip(course.ring[name], low, high):.6g}."
+            )
+    return doubts
+
+
+class Built(NamedTuple):
+    line: xt.Line
+    origin: np.ndarray  # by element: its place in the ring, or -1 for a map
+
+
+def build(course: Course, region: Region, tolerance: float, symplectic: bool, axis: bool) -> Built:
+    """The best of a few attempts, with its facts in the metadata. It gives no warnings."""
+    amplitude, share, tried = max(region.radii), _SHARE, []
+    for _ in range(_ATTEMPTS):
+        escort = Escort(course, region, axis)
+        found = pieces(course, escort, share * tolerance * amplitude, symplectic)
+        parts = list(progress(found, "Fitting maps"))
+        fast = _assemble(course, parts)
+        tried.append((_measure(course, fast, escort, amplitude), fast, parts))
+        excess = tried[-1][0]["error"] / tolerance
+        if excess <= 1 or share * tolerance < 1e-13:
+            break
+        share /= min(2 * excess, 100)
+    measured, fast, parts = min(tried, key=lambda attempt: attempt[0]["error"])
+    maps = [element for element in placed_elements(fast)[0] if isinstance(element, PolynomialMap)]
+    cost = course.cost * (course.parts == "magnet")
+    fast.metadata["fast_line"] = measured | {
+        "tolerance": float(tolerance),
+        "symplectic": bool(symplectic),
+        "jx": float(region.radii[0] ** 2 / 2),
+        "jy": float(region.radii[1] ** 2 / 2),
+        "delta": [*map(float, region.deltas)],
+        "knobs": {name: [*span] for name, span in course.knobs.items()},
+        "pieces": len(maps),
+        "terms": sum(element.num_terms for element in maps),
+        "unfitted": float(sum(cost[part.kept].sum() for part in parts) / (cost.sum() or 1)),
+    }
+    places = [[-1] if part.definition else part.kept for part in parts]
+    return Built(fast, np.array([i for place in places for i in place], int))
+
+
+def _assemble(course: Course, parts: Sequence[Piece]) -> xt.Line:
+    ring, names, maps = course.ring, list[str](), dict[str, PolynomialMap]()
+    placed, wiring = ring.element_names, course.wiring
+    live = {name: (*span, float(np.clip(ring[name], *span))) for name, span in course.knobs.items()}
+    gone = {placed[i] for part in parts for i in part.span if i not in part.kept}
+    # A variable that has an expression is frozen to that, since a live knob may be in it.
+    frozen = {
+        name: (float(ring[name]) if expression_of(ring, name) is None else 0.0,) * 3
+        for name in sorted(wiring.variables_behind(gone, stop=live) - live.keys())
+    }
+    watched, prefix = {}, "piece_"
+    while any(name.startswith(prefix) for name in (*ring.element_dict, *ring.vars.keys())):
+        prefix = f"fast_{prefix}"
+    for part in parts:
+        names += [placed[i] for i in part.kept]
+        if part.definition is not None:
+            names.append(name := f"{prefix}{len(maps)}")
+            watched[name] = live | ({} if maps else frozen)
+            maps[name] = PolynomialMap(**part.definition, knobs=watched[name])
+    fast = wiring.copy_of(names, maps)
+    for name, (_, _, value) in live.items():
+        if value != ring[name]:
+            fast.vars[name] = value
+    for name, variables in watched.items():
+        for i, variable in enumerate(variables):
+            own = None if variable in live else expression_of(fast, variable)
+            source = fast.vars[variable]
+            drive(fast, name, f"knob_{i}", source if own is None else source - own)
+    return fast
+
+
+def _measure(course: Course, fast: xt.Line, escort: Escort, amplitude: float) -> dict[str, float]:
+    """With fresh particles, at settings and momenta both at the ends and between them."""
+    kernel = Kernel(fast)
+    swarm, settings = escort.sample(_TESTS, seed=1, filled=True)
+    # Points between two others lie in the region too.
+    partner, weight = np.roll(np.arange(_TESTS), 1), (np.arange(_TESTS) % 3 == 0) * 0.37
+    swarm.points += weight * (swarm.points[:, partner] - swarm.points)
+    swarm.set_delta(swarm["delta"] + weight * (swarm["delta"][partner] - swarm["delta"]))
+    settings = settings + weight * (settings[:, partner] - settings)
+    distinct, group = np.unique(settings, axis=1, return_inverse=True)
+    real, ours = Swarm(swarm.words.copy()), Swarm(swarm.words.copy())
+    for n, setting in enumerate(distinct.T):
+        chosen, values = np.flatnonzero(group == n), course.values(setting)
+        with holding(course.ring, values), holding(fast, values):
+            real[chosen] = course.crew.track(course.kernel, swarm[chosen])
+            ours[chosen] = course.crew.track(kernel, swarm[chosen], least=32)
+    both, stopped = alive(real) & alive(ours), ours["state"] == OUTSIDE_MAP
+    miss = np.linalg.solve(escort.modes, (real.points - ours.points)[:, both])
+    return {
+        "error": float(np.linalg.norm(miss, axis=0).max(initial=0) / amplitude),
+        "zeta_error": float(np.abs(real["zeta"] - ours["zeta"])[both].max(initial=0)),
+        "stopped": float(np.mean(stopped & alive(real))),
+    }
