@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from .twiss.analysis import nonlinear_twiss
     from .twiss.both_planes import detuning
     from .twiss.chromatic import chromatic_detuning
+    from .twiss.driving_terms import driving_terms
     from .twiss.result import NonlinearTwiss
     from .twiss.result_4d import NonlinearTwiss4D
 
@@ -47,6 +48,7 @@ __all__ = [
     "TaylorMap",
     "chromatic_detuning",
     "detuning",
+    "driving_terms",
     "element_classes",
     "exact",
     "extraction",
@@ -64,6 +66,7 @@ _HOMES = {
     "NonlinearTwiss4D": "twiss.result_4d",
     "chromatic_detuning": "twiss.chromatic",
     "detuning": "twiss.both_planes",
+    "driving_terms": "twiss.driving_terms",
     "scan": "scans.scan",
     "ScanTable": "scans.scan",
     "ActionNonlinearTwiss": "extraction.matching",

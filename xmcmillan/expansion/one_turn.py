@@ -31,7 +31,7 @@ class Transport:
 
     names: list[str]
     s: np.ndarray  # [m]
-    series: np.ndarray  # (row, 2, term): physical coordinates, from normalised ones at `at`
+    series: np.ndarray  # (row, 2 or 4, term): physical coordinates, from normalised ones at `at`
 
 
 def one_turn_map(
@@ -90,8 +90,12 @@ def expand_line(
     delta0: float,
     method: str,
     mode_order: int | None = None,
+    along_ring: bool = False,
 ) -> tuple[TaylorMap, Transport | None]:
-    """The map. With `mode_order`, that of the plane's eigenmode, and its transport that far."""
+    """The map. With `mode_order`, that of the plane's eigenmode, and its transport that far.
+
+    With `along_ring`, the transport comes to the map's own order, for both planes too.
+    """
     check_choice("plane", plane, (*PLANES, "xy"))
     check_choice("method", method, ("auto", "series", "probes"))
     if method == "probes":
@@ -113,7 +117,8 @@ def expand_line(
         Frame(orbit[start, rows], directions[rows]),
         basis(directions.shape[1], int(order)),
     )
-    first, keep = seed(orbit[start], directions, terms), (mode_order or 0) * follow_mode
+    first = seed(orbit[start], directions, terms)
+    keep = terms.degree if along_ring else (mode_order or 0) * follow_mode
     floor, density, leak = 64 * EPS * len(ring.probed), None, None
     if not (follow_mode and coupled):
         image, along = ring.transport(first, terms, keep)
@@ -146,7 +151,7 @@ def expand_line(
     leak = leak and f"Plane {plane} is not invariant: {leak}. {_OUT_OF_PLANE}"
     doubts = [*ring.doubts(), leak or not_symplectic(one_turn)]
     one_turn = replace(one_turn, warnings=tuple(filter(None, doubts)))
-    if along is None or not (follow_mode and isinstance(ring, Chain)):
+    if along is None or not ((follow_mode or along_ring) and isinstance(ring, Chain)):
         return one_turn, None
     return one_turn, Transport(ring.names, ring.positions, along[:, rows].copy())
 
