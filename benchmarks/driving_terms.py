@@ -53,9 +53,9 @@ def ring(name, errors, like):
     if like and name == "sls2":
         line = peers.separate_functions(line)
     line.replace_all_repeated_elements()
-    for element in map(line.get, line.element_names):
-        if isinstance(element, xt.Cavity):  # or MAD-NG would analyse three planes
-            element.voltage = 0
+    for key in line.element_names:
+        if isinstance(line.get(key), xt.Cavity):  # or MAD-NG would analyse three planes
+            line[key].voltage = 0
     return misalign(line, RMS[name], seed=1) if errors else line
 
 
@@ -74,7 +74,7 @@ if __name__ == "__main__":
         for case, (errors, delta0) in CASES.items():
             line = ring(name, errors, like=True)
             table = xm.driving_terms(line, delta0=delta0)
-            peer = madng(line, delta0, "method=6, nslice=2")[0]
+            peer = madng(line, delta0, "method=6, nslice=1")[0]
             gaps = " | ".join(f"{difference(table, peer, order):.0e}" for order in (3, 4))
             line = ring(name, errors, like=False)
             mine, theirs = min(ours(line, delta0) for _ in range(2)), madng(line, delta0)[1]

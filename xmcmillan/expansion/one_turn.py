@@ -110,7 +110,8 @@ def expand_line(
     coupled = np.abs([matrix[:2, 2:], matrix[2:, :2]]).max() > 1e-11
     if plane == "xy" or (follow_mode and coupled):
         # Twiss labels the modes at the start of the line, and carries them from there.
-        directions = rephased(matrices[start] @ normal_modes(matrices[-1]))[:, rows]
+        modes = normal_modes(without_rounding_coupling(matrices[-1]))
+        directions = rephased(matrices[start] @ modes)[:, rows]
     else:
         directions = np.eye(4)[:, rows] @ frame_of(matrix[rows, rows])
     frame, terms = (
@@ -154,6 +155,12 @@ def expand_line(
     if along is None or not ((follow_mode or along_ring) and isinstance(ring, Chain)):
         return one_turn, None
     return one_turn, Transport(ring.names, ring.positions, along[:, rows].copy())
+
+
+def without_rounding_coupling(matrix: np.ndarray) -> np.ndarray:
+    """At equal tunes, coupling that is only rounding would mix the modes at random."""
+    blocks = np.kron(np.eye(2), np.ones((2, 2))) > 0
+    return matrix * blocks if np.abs(matrix[~blocks]).max() < 1e-13 else matrix
 
 
 def _normalise(image: np.ndarray, frame: Frame) -> np.ndarray:

@@ -1,52 +1,43 @@
 """Nonlinear targets for ``line.match``."""
 
 import warnings
-from collections.abc import Callable
-from contextlib import suppress
-from numbers import Real
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import partial
+from numbers import Complex, Real
 from typing import Any
 
 import numpy as np
 import xtrack as xt
 
-from ..errors import PhysicsError, PhysicsWarning, suggestion, warn
+from .._xsuite.snapshot import state_of
+from ..algebra.taylor import normalised_map
+from ..errors import PhysicsError, PhysicsWarning, warn
 from ..expansion.preconditions import check_is_line
 from ..twiss.analysis import DEFAULT_ORDER, analyse
+from ..twiss.both_planes import KEYS as MATRIX
+from ..twiss.both_planes import detuning
+from ..twiss.driving_terms import driving_terms
+from ..twiss.islands import island_tune
 from ..twiss.result import NonlinearTwiss
+from .quantities import (
+    AT_ISLANDS,
+    AT_SEPARATRIX,
+    AT_SEPTUM,
+    NAMED,
+    Key,
+    Quantities,
+    branch_slope,
+    name_of,
+    order_needed,
+    quantity,
+    term_in,
+)
 from .septum.foil import check_septum, orientation, separatrix_of, septum_of
 
-# Default weights, which bring each quantity to order one, as xtrack's do for its own.
-WEIGHTS = {
-    "tune": 10.0,
-    "detuning": 1e-3,
-    "area": 1e5,
-    "aperture": 1e2,
-    "orientation": 1.0,
-    "angle": 1e3,
-    "spiral_step": 1e2,
-    "spiral_kick": 1e3,
-    "loss": 1e2,
-}
-AT_SEPARATRIX = ("area", "aperture", "orientation")
-AT_SEPTUM = ("angle", "spiral_step", "spiral_kick", "loss")
 DOUBTFUL_ERROR = 0.05
-
-
-class Quantities(dict):
-    """One run's results. It notes what is looked up, and knows why the rest is missing."""
-
-    def __init__(self, wanted: set[str]) -> None:
-        self.wanted = wanted
-        self.reasons: dict[str, str] = {}
-        self.doubts: dict[str, tuple[str, ...]] = {}
-
-    def __getitem__(self, name: str) -> Any:
-        if name in self.reasons:
-            raise PhysicsError(f"There is no {name}. {self.reasons[name]}")
-        if name not in self:
-            raise KeyError(f"There is no quantity {name!r}. {suggestion(str(name), WEIGHTS)}")
-        self.wanted.add(name)
-        return super().__getitem__(name)
+_OF_RESONANCE = {*AT_SEPARATRIX, *AT_ISLANDS, *AT_SEPTUM}
+_OF_PLANE = {"tune", "detuning", "septum", *_OF_RESONANCE}
 
 
 class Target(xt.Target):
@@ -54,7 +45,7 @@ class Target(xt.Target):
 
     def eval(self, data: dict) -> Any:
         value, results = super().eval(data), data[self.action]
-        if not (isinstance(self.tar, str) and isinstance(self.value, Real)):
+        if callable(self.tar) or not isinstance(self.value, Real):
             return value
         if self.tar == "orientation":
             turn = 2 * np.pi / len(results["twiss"].separatrix.saddles)
@@ -64,31 +55,47 @@ class Target(xt.Target):
                 warn(doubt)
         return value
 
+    def __repr__(self) -> str:
+        """What ``target_status`` shows as the description."""
+        if callable(self.tar):
+            label = getattr(self.tar, "__name__", "function").replace("<lambda>", "function")
+        else:
+            name = name_of(self.tar)
+            label = f"|{name}|" if name == term_in(name) else name
+            label += f" [{unit}]" if (unit := quantity(name).unit) else ""
+        at = self.tar[1] if isinstance(self.tar, tuple) else self.action.at
+        label += f" at {at}" if at and self.tar not in MATRIX else ""
+        label += f", delta0={self.action.delta0:g}" if self.action.delta0 else ""
+        return f"Target({label}, val={super().__repr__().partition(', val=')[2]}"
+
 
 class ActionNonlinearTwiss(xt.Action):
-    """Lets ``line.match`` set the separatrix, the beam at a septum, and the detuning.
+    """Lets ``line.match`` set the detuning, driving terms, the separatrix and the extracted beam.
 
     ``action.target(name, value, tol=...)`` takes these names, alone or beside twiss targets:
 
     - "tune" and "detuning" [1/m], as in `NonlinearTwiss`;
-    - "area" [m rad] and "aperture" [m], as in `Separatrix`;
-    - "orientation" [rad] and, given a `position`, "angle" [rad], "spiral_step" [m],
-      "spiral_kick" [rad] and "loss", as in `Septum`.
+    - "det_xx", "det_xy", "det_yx" and "det_yy" [1/m], as in `detuning`;
+    - "f3000" for the size of any term of `driving_terms`, and "f3000_real" and "f3000_imag";
+    - "area" [m rad] and "aperture" [m], as in `Separatrix`, and "orientation" [rad];
+    - "island_area" [m rad] of one island, and "island_tune", per turn, about its centre;
+    - given a `position`: "angle" [rad], "spiral_step" [m], "spiral_kick" [rad] and "loss", as in
+      `Septum`, and "slope" [1/m], which is dx'/dx along the outgoing branch there.
 
-    In place of a name, a function gets them all as a dict, with the `NonlinearTwiss` as "twiss"
-    and the `Septum` as "septum". The match must start where its targets exist. A later step at
-    which one does not is reported to the solver as failed, and the solver shortens it.
+    In place of a name, a function gets them all as a dict, with the `NonlinearTwiss` as "twiss",
+    the `Septum` as "septum" and the table as "driving_terms". The match must start where its
+    targets exist. A later step at which one does not is reported to the solver as failed, and the
+    solver shortens it.
 
     Parameters
     ----------
     line, position, at, thickness, delta0, order, plane, method
-        As in `extraction.at_septum`. Leave `position` out unless a target needs it.
+        As in `extraction.at_septum`. Leave `position` out unless a target needs it. The detuning
+        matrix and the driving terms do not depend on `order` or `plane`.
     gauge
         As in `nonlinear_twiss`. The default is "resonant" if that has a separatrix at the start,
         since it is smooth at every tune near the resonance, and otherwise "averaged".
     """
-
-    _target_class = Target
 
     def __init__(
         self,
@@ -109,43 +116,100 @@ class ActionNonlinearTwiss(xt.Action):
         self.line, self.at, self.position, self.thickness = line, at, position, thickness
         self.delta0, self.order, self.plane = delta0, order, plane
         self.gauge, self.method = gauge, method
+        self._targeted: set[Key] = set()
         self.prepare()
 
     def prepare(self) -> None:
         """Forget the last match; the solver calls this before it starts."""
-        self._wanted: set[str] = set()
+        self._wanted: set[Key] = set()
         self._gauge = self.gauge
         self._period: int | None = None
 
-    def target(self, tar: str | Callable[[dict], float], value: Any, **kwargs: Any) -> xt.Target:
-        """A target for ``line.match``; the keywords are those of `xt.Target`."""
-        if isinstance(tar, str):
-            if tar not in WEIGHTS:
-                raise ValueError(f"There is no target {tar!r}. {suggestion(tar, WEIGHTS)}")
-            if tar in AT_SEPTUM and self.position is None:
-                raise ValueError(f"The target {tar!r} needs a septum. Give the action a position.")
-            if kwargs.get("weight") is None and kwargs.get("scale") is None:
-                kwargs["weight"] = 1.0 if kwargs.get("optimize_log") else WEIGHTS[tar]
-        return super().target(tar, value, **kwargs)
+    def target(self, tar: str | Callable[[dict], float], value: Any, **kwargs: Any) -> Any:
+        """A target for ``line.match``; the keywords are those of `xt.Target`.
+
+        A driving term takes its own `at`. If its value is zero or complex, this gives a set of
+        two targets, for its parts: its size has a kink at zero, where the solver would stall.
+        """
+        if not isinstance(tar, str):
+            self._targeted.add("twiss")
+            if getattr(tar, "__name__", "").isidentifier():
+                kwargs.setdefault("tag", tar.__name__)
+            return Target(tar, value, action=self, **kwargs)
+        weight = quantity(tar).weight
+        if tar in AT_SEPTUM and self.position is None:
+            raise ValueError(f"The target {tar!r} needs a septum. Give the action a position.")
+        if tar == term_in(tar) and isinstance(value, Complex):
+            if value == 0 or not isinstance(value, Real):
+                return self._both_parts(tar, complex(value), kwargs)
+            if value < 0:
+                raise ValueError(f"{tar!r} is a size, and cannot be {value}. Use '{tar}_real'.")
+        if kwargs.get("weight") is None and kwargs.get("scale") is None:
+            kwargs["weight"] = 1.0 if kwargs.get("optimize_log") else weight
+        at = self._place(tar, kwargs.pop("at", None))
+        target = Target(tar, value, at=at, action=self, **kwargs)
+        self._targeted.add(target.tar)
+        return target
+
+    def _both_parts(self, term: str, value: complex, options: dict[str, Any]) -> xt.TargetSet:
+        if options.get("tol") is not None:
+            options["tol"] /= np.sqrt(2)  # so that the size is within it
+        both = xt.TargetSet(term, value=0.0)
+        parts = {f"{term}_real": value.real, f"{term}_imag": value.imag}
+        both.targets = [self.target(name, part, **options) for name, part in parts.items()]
+        return both
+
+    def _place(self, name: str, at: Any) -> str | None:
+        if at is not None and not term_in(name):
+            raise ValueError(
+                f"Only a driving term takes `at`. For {name!r}, give it to the action."
+            )
+        # A ring ends where it starts.
+        return "_end_point" if at is xt.START or at is xt.END else at
 
     def run(self, allow_failure: bool = True) -> Any:
-        """The quantities as a dict, or xtrack's "failed" if one that was in use is gone."""
+        """The quantities as a dict, or xtrack's "failed" if one that was in use is gone.
+
+        Only the analyses that the targets need are run at once. The others run when they are
+        looked up, and are refused if the line has changed by then.
+        """
         trial = allow_failure and bool(self._wanted)
-        try:
-            with warnings.catch_warnings():
-                if trial:  # the targets repeat these warnings at the solution
-                    warnings.simplefilter("ignore", PhysicsWarning)
-                results = self._quantities(self._twiss())
-        except PhysicsError:
-            if trial:
-                return "failed"
-            raise
+        later = partial(self._analyse, state=state_of(self.line), quiet=trial)
+        results = Quantities(self._wanted, self.at, later)
+        keys = self._wanted or self._targeted or {"twiss"}
+        for key in sorted(keys, key=order_needed, reverse=True):
+            try:
+                results.provide(key)
+            except PhysicsError:
+                if trial:
+                    return "failed"
+                # An earlier match's targets must not stop this one. A lookup raises it again.
+                if keys <= {"twiss", *_OF_PLANE}:
+                    raise
         return "failed" if trial and self._wanted & results.reasons.keys() else results
+
+    def _analyse(self, results: Quantities, key: Key, state: int, quiet: bool) -> None:
+        if state != state_of(self.line):
+            raise RuntimeError(
+                f"The line has changed since this run, which did not compute {key!r}. Look it up "
+                "before the line changes, or run the action again."
+            )
+        with warnings.catch_warnings():
+            if quiet:  # the targets repeat these warnings at the solution
+                warnings.simplefilter("ignore", PhysicsWarning)
+            if order := order_needed(key):
+                results.table = driving_terms(self.line, order, self.delta0, self.method)
+            elif key in MATRIX:
+                with _noted() as doubts:
+                    results.update(detuning(self.line, self.delta0, self.method))
+                results.doubts.update(dict.fromkeys(MATRIX, tuple(doubts)))
+            else:
+                self._add_plane(results)
 
     def _twiss(self) -> NonlinearTwiss:
         settings = self.order, self.at, self.plane, self.delta0
         nt = analyse(self.line, *settings, self._gauge or "averaged", self.method)
-        if self._gauge is None:
+        if self._gauge is None and self.plane != "xy":
             self._gauge = "averaged"
             with suppress(PhysicsError):  # no resonance is near
                 resonant = analyse(nt.map, *settings, "resonant")
@@ -153,38 +217,82 @@ class ActionNonlinearTwiss(xt.Action):
                     self._gauge, nt = "resonant", resonant
         return nt
 
-    def _quantities(self, nt: NonlinearTwiss) -> Quantities:
-        results = Quantities(self._wanted)
-        results.update(twiss=nt, tune=nt.tune)
-        results.doubts = dict.fromkeys(WEIGHTS, nt.warnings)
+    def _add_plane(self, results: Quantities) -> None:
+        results["twiss"] = nt = self._twiss()
+        if self.plane == "xy":
+            reason = "It belongs to one plane. Give the action plane='x' or 'y'."
+            results.reasons.update(dict.fromkeys(_OF_PLANE, reason))
+            return
+        results["tune"] = nt.tune
+        results.doubts.update(dict.fromkeys(_OF_PLANE & NAMED.keys(), nt.warnings))
         if np.isfinite(nt.tune_coefficients[1]):
             results["detuning"] = nt.detuning
         else:
             results.reasons["detuning"] = "It is singular on the resonance. Move the tune."
         try:
             self._add_separatrix(results, nt)
+            _add_islands(results, nt)
             self._add_septum(results, nt)
         except PhysicsError as error:
-            missing = {*AT_SEPARATRIX, *AT_SEPTUM, "septum"} - results.keys()
+            missing = _OF_PLANE - results.keys() - results.reasons.keys()
             results.reasons.update(dict.fromkeys(missing, str(error)))
-        return results
 
     def _add_separatrix(self, results: Quantities, nt: NonlinearTwiss) -> None:
         found = separatrix_of(nt)
-        if self._wanted & {*AT_SEPARATRIX, *AT_SEPTUM} and self._period not in (None, found.period):
+        if self._wanted & _OF_RESONANCE and self._period not in (None, found.period):
             raise PhysicsError("The separatrix is that of another resonance. Start a new match.")
         self._period = found.period
         results.update(area=found.area, aperture=found.aperture, orientation=orientation(nt))
-        if found.error > DOUBTFUL_ERROR:
-            doubt = (
-                f"K({nt.order}) gives the matched separatrix only to {found.error:.0%}. "
-                "Raise the order, or work nearer the resonance."
-            )
-            results.doubts.update(dict.fromkeys(AT_SEPARATRIX, (*nt.warnings, doubt)))
+        results.doubts.update(dict.fromkeys(AT_SEPARATRIX, _doubts(nt, "separatrix", found.error)))
 
     def _add_septum(self, results: Quantities, nt: NonlinearTwiss) -> None:
         if self.position is None:
             raise PhysicsError("The action has no septum. Give it a position.")
         septum = septum_of(self.line, nt, self.position, self.thickness)
-        results.update({name: getattr(septum, name) for name in AT_SEPTUM}, septum=septum)
+        results.update({name: getattr(septum, name) for name in AT_SEPTUM if name != "slope"})
+        results.update(septum=septum, slope=branch_slope(septum))
         results.doubts.update(dict.fromkeys(AT_SEPTUM, septum.warnings))
+
+
+def _add_islands(results: Quantities, nt: NonlinearTwiss) -> None:
+    found = separatrix_of(nt)
+    if (islands := found.islands) is None:
+        reason = (
+            f"K({nt.order}) has no islands between the saddles. Raise the detuning with "
+            "amplitude, so that it leads towards the resonance, or raise the order."
+        )
+        results.reasons.update(dict.fromkeys(AT_ISLANDS, reason))
+        return
+    area = float(islands.areas.mean()), islands.error
+    tune = island_tune(islands, normalised_map(nt.map), found.period)
+    for name, (value, error) in zip(AT_ISLANDS, (area, tune), strict=True):
+        if np.isfinite(value):
+            results[name], results.doubts[name] = value, _doubts(nt, name.replace("_", " "), error)
+        else:
+            results.reasons[name] = (
+                f"K({nt.order}) does not resolve the islands. Raise the order, or work nearer the "
+                "resonance."
+            )
+
+
+def _doubts(nt: NonlinearTwiss, what: str, error: float) -> tuple[str, ...]:
+    if error <= DOUBTFUL_ERROR:
+        return nt.warnings
+    size = f"{error:.0%}" if error < 1 else "over 100%"
+    return (
+        *nt.warnings,
+        f"K({nt.order}) gives the matched {what} only to {size}. "
+        "Raise the order, or work nearer the resonance.",
+    )
+
+
+@contextmanager
+def _noted() -> Iterator[list[str]]:
+    """Gives the texts of the PhysicsWarnings within, once it ends. Every warning is passed on."""
+    doubts: list[str] = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", PhysicsWarning)
+        yield doubts
+    doubts += [str(w.message) for w in caught if w.category is PhysicsWarning]
+    for w in caught:
+        warnings.warn_explicit(w.message, w.category, w.filename, w.lineno)

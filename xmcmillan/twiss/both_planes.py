@@ -12,7 +12,7 @@ from ..algebra.normalised import Frame, NormalisedMap
 from ..algebra.polynomial import basis
 from ..algebra.taylor import TaylorMap, normalised_map, with_normalised
 from ..errors import warn
-from ..expansion.one_turn import expand_line
+from ..expansion.one_turn import expand_line, without_rounding_coupling
 from .invariant import Invariant, solve_invariants
 from .normal_form import action_series, tune_shift_series
 from .resonances import OnResonance, OrderTooHigh, coupled_name, divide, from_complex, harmonics
@@ -74,10 +74,7 @@ def analyse_both_planes(
 
 def _in_own_modes(turn: NormalisedMap) -> NormalisedMap:
     """The same map, in a frame where its linear part is two rotations to rounding."""
-    rotation = turn.rotation
-    blocks = np.kron(np.eye(2), np.ones((2, 2))) > 0
-    if np.abs(rotation[~blocks]).max() < 1e-13:  # keeps the labels where the tunes are equal
-        rotation = rotation * blocks
+    rotation = without_rounding_coupling(turn.rotation)
     frame = Frame(turn.frame.origin, rephased(turn.frame.matrix @ normal_modes(rotation)))
     return turn.in_frame(frame)
 

@@ -8,7 +8,7 @@ import xtrack as xt
 
 from .._progress import timed
 from ..algebra.doubts import warn_of_doubts
-from ..algebra.linear import RESONANCE_WIDTH, rotation_tunes
+from ..algebra.linear import rotation_tunes
 from ..algebra.polynomial import basis
 from ..algebra.taylor import normalised_map
 from ..errors import check_order, listing, suggestion, warn
@@ -28,6 +28,15 @@ class DrivingTerms(xt.Table):
     Its scalars are `qx`, `qy`, `order`, `delta0`, the `error` of the maps behind it (relative, as
     in `TaylorMap`), and `warnings`, a text that is empty if nothing was doubtful.
     """
+
+    def __init__(self, *args: Any, **options: Any) -> None:
+        # As in twiss, 'qf::1' is a plain name.
+        super().__init__(*args, **{"sep_count": "::::"} | options)
+
+    @classmethod
+    def from_json(cls, file: Any) -> "DrivingTerms":
+        """Open what `to_json` wrote. `xt.Table`'s own reader does not take complex columns."""
+        return cls.from_dict(xt.json.load(file))
 
     def plot(self, terms: str | Iterable[str] | None = None, ax: Any = None) -> Any:
         """Draw the size of some terms along s, and return the matplotlib Axes.
@@ -83,7 +92,7 @@ def driving_terms(
     turn = normalised_map(one_turn)
     tunes = turn.integer_tunes + rotation_tunes(turn.rotation)
 
-    powers, modes = _powers(order), transport.series[..., turn.terms.block(1)]
+    powers, modes = _powers(order), _upright(transport.series[..., turn.terms.block(1)])
     f, kernel = generating_terms(transport.series, normalising_map(turn.series, tunes), tunes)
     phases = np.arctan2(modes[:, [0, 2], [1, 3]], modes[:, [0, 2], [0, 2]])
     f *= np.exp(-1j * (windings(powers[len(_COUPLING) :]) @ phases.T))
@@ -92,7 +101,7 @@ def driving_terms(
 
     # On its resonance a term has a value, zero, only if no element drives it.
     radius, error = min(turn.radius, turn.frame.one_radian), float(one_turn.error.max())
-    drive = np.nanmax(np.abs(kernel), axis=1, initial=0) * radius ** (powers.sum(axis=1) - 2.0)
+    drive = np.abs(kernel).max(axis=1) * radius ** (powers.sum(axis=1) - 2.0)
     listed = windings(powers).any(axis=1)
     singular = listed & in_kernel(powers, tunes) & (drive > _UNDRIVEN + 10 * error)
     if singular.any():
@@ -105,10 +114,7 @@ def driving_terms(
     data |= {name: columns[name] for name in term_names(order)}
     scalars = {"qx": float(tunes[0]), "qy": float(tunes[1]), "order": int(order)}
     scalars |= {"delta0": float(delta0), "error": error}
-    # As in twiss, 'qf::1' is a plain name.
-    return DrivingTerms(
-        data | scalars | {"warnings": " ".join(doubts)}, col_names=list(data), sep_count="::::"
-    )
+    return DrivingTerms(data | scalars | {"warnings": " ".join(doubts)}, col_names=list(data))
 
 
 def term_names(order: int) -> list[str]:
@@ -125,6 +131,10 @@ def order_of(name: str) -> int:
     return sum(map(int, name[1:]))
 
 
+def unit_of(name: str) -> str:
+    return ("", "m^-1/2", "1/m", "m^-3/2", "m^-2")[order_of(name) - 2]
+
+
 def _powers(order: int) -> np.ndarray:
     terms = basis(4, order)
     return np.vstack([_COUPLING, terms.exponents[terms.count(2) :]])
@@ -135,14 +145,17 @@ def _name(powers: np.ndarray) -> str:
     return "f{1}{0}{3}{2}".format(*powers)
 
 
+def _upright(modes: np.ndarray) -> np.ndarray:
+    """In a frame rolled by a right angle, x and y swap: the modes have no phase in their own."""
+    own, other = (np.linalg.norm(modes[:, row, :2], axis=1) for row in (0, 2))
+    return np.where((own < 1e-6 * other)[:, None, None], np.roll(modes, 2, axis=1), modes)
+
+
 def _coupling_terms(modes: np.ndarray, phases: np.ndarray) -> np.ndarray:
     """From the second mode's part in (x, px), normalised by the first mode's."""
     vectors = (modes[:, :2, 0::2] + 1j * modes[:, :2, 1::2]) * np.exp(-1j * phases[:, None])
     (size, x), (slope, px) = vectors.transpose(1, 2, 0)
-    area = np.abs(size * slope.imag)
-    # Inside a frame that is rolled into the other plane, the first mode has no area in x.
-    per_area = 1 / np.where(area > 1e-12, area, np.nan)
-    u, v = x * np.abs(slope.imag) * per_area, (size.real * px - slope.real * x) * per_area
+    u, v = x / size.real, (px - slope.real * x / size.real) / np.abs(slope.imag)
     difference, total = (v + 1j * u) / 4, np.conj(v - 1j * u) / 4
     return np.array([difference, total, difference.conj(), total.conj()])
 
@@ -157,5 +170,5 @@ def _on_resonance(powers: np.ndarray, tunes: np.ndarray, order: int) -> str:
     return (
         f"The tunes {tunes[0]:.6f}, {tunes[1]:.6f} are on the resonance {listing(lines, 4)}, so "
         f"{listing(names)} are singular, and given as NaN.{fed * (order_of(names[0]) < order)} "
-        f"Move a tune by more than {RESONANCE_WIDTH:g}."
+        "Move a tune."
     )

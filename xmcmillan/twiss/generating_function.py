@@ -70,7 +70,7 @@ def _factorised(distortion: np.ndarray, terms: Basis, tunes: np.ndarray) -> np.n
     """F and the kernel's K, for maps (terms, 2, rows) that are the flow of K and then of F."""
     f: Graded = {}
     kernel: Graded = {}
-    both = np.zeros((2, 0, distortion.shape[-1]))
+    both = np.zeros((2, 0, distortion.shape[-1]), complex)
     for degree in range(2, terms.degree + 1):
         new = _unexplained(distortion[terms.block(degree)], f, kernel, degree)
         kept = in_kernel(exponents(degree + 1), tunes)[:, None, None]

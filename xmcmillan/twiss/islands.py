@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..algebra.normalised import NormalisedMap
+from ..algebra.orbits import periodic_orbit
+from ..algebra.polynomial import basis
 from .cycles import LARGEST_ERROR, confirm_cycle
 from .level_curves import LevelCurves, angle, direction
 
@@ -62,3 +64,38 @@ def find_islands(curves: LevelCurves, turn: NormalisedMap, saddles: np.ndarray) 
         areas, area_error = np.full(count, np.nan), 0.0
     error = float(2 * confirmed[1] + area_error)
     return Islands(centres=turn.frame.physical(centres).T, areas=areas, error=error)
+
+
+def island_tune(islands: Islands, turn: NormalisedMap, period: int) -> tuple[float, float]:
+    """Small oscillations about the centres, per turn of the ring; and its relative error.
+
+    It is that of the map's own periodic orbit, and the mean if there are two chains. NaN if the
+    map has no such orbit.
+    """
+    centres = turn.frame.normalised(*islands.centres.T).T[: len(islands.centres) // period]
+    # Without its last two degrees the map tells how well it has converged out here.
+    tune, rougher = (
+        np.mean([_tune_about(centre, turn, degree, period) for centre in centres])
+        for degree in (turn.terms.degree, turn.terms.degree - 2)
+    )
+    return float(tune), float(abs(rougher / tune - 1))
+
+
+def _tune_about(centre: np.ndarray, turn: NormalisedMap, degree: int, period: int) -> float:
+    terms, guess, size = basis(2, degree), [centre], np.abs(centre).max()
+    series = terms.resize(turn.series)
+    jacobian = terms.jacobian(series)
+    while len(guess) < period:
+        guess.append(turn.step(guess[-1]))
+
+    def linearise(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        matrices = np.moveaxis(terms.evaluate(jacobian, points.T), -1, 0)
+        return terms.evaluate(series, points.T).T, matrices
+
+    found = periodic_orbit(linearise, np.array(guess), 1e-13 * size, noise=1e-14 * size)
+    if found is None:
+        return np.nan
+    (a, b), (c, d) = found.matrix
+    sine_squared = -b * c - (a - d) ** 2 / 4  # unlike the trace, accurate for slow islands
+    advance = np.arctan2(np.sqrt(sine_squared), (a + d) / 2) if sine_squared > 0 else np.nan
+    return advance / (2 * np.pi * period)

@@ -1,0 +1,17 @@
+"""Whether a line has changed."""
+
+import xtrack as xt
+
+from . import private_names
+from .bodies import raw_body
+from .classes import role_of
+from .lines import placed_elements
+
+
+@private_names()
+def state_of(line: xt.Line) -> int:
+    """A number that changes with the order of the elements, and with any of their fields."""
+    elements, parents = placed_elements(line)
+    distinct = {id(element): element for element in elements}.values()
+    acting = (e for e in distinct if hasattr(e, "_xobject") and role_of(type(e)) != "idle")
+    return hash((*line.element_names, *(raw_body(element, parents) for element in acting)))
