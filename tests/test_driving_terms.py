@@ -49,7 +49,7 @@ def test_order_3_equals_first_order_theory(delta0, shift):
     assert (table.qx, table.qy) == pytest.approx((twiss.qx, twiss.qy), abs=1e-8)
 
 
-def test_order_4_equals_madng(tmp_path):
+def test_the_terms_equal_madngs(tmp_path):
     pytest.importorskip("pymadng")
     line = thin_ring(skew=5e-3, model="exact")
     line["q3"].knl[0], line["q6"].ksl[0], line["unused"] = (
@@ -60,8 +60,13 @@ def test_order_4_equals_madng(tmp_path):
     with contextlib.chdir(tmp_path):
         mad = line.build_madng_model()
         theirs = line.madng_twiss(rdts=terms_of(3, 4), xsuite_tw=False)
+        # Above order 4 its terms depend on where the line starts, and are ours at that start.
+        mad.send("high = twiss{sequence=seq, X0=MAD.damap{nv=6, mo=6}, trkrdt={'f3110', 'f4002'}}")
+        high = mad.send("py:send({high.f3110[1], high.f4002[1]}, true)").recv()
         mad.close()
-    assert_alike(xm.driving_terms(line), theirs, terms_of(3, 4), 1e-6)
+    table = xm.driving_terms(line, order=6)
+    assert_alike(table, theirs, terms_of(3, 4), 1e-6)
+    assert [table.f3110[0], table.f4002[0]] == pytest.approx(high, rel=1e-6)
 
 
 def test_coupling_is_as_in_twiss():

@@ -13,5 +13,5 @@ def state_of(line: xt.Line) -> int:
     """A number that changes with the order of the elements, and with any of their fields."""
     elements, parents = placed_elements(line)
     distinct = {id(element): element for element in elements}.values()
-    acting = (e for e in distinct if hasattr(e, "_xobject") and role_of(type(e)) != "idle")
+    acting = (e for e in distinct if hasattr(e, "_xobject") and role_of(e.__class__) != "idle")
     return hash((*line.element_names, *(raw_body(element, parents) for element in acting)))

@@ -97,11 +97,12 @@ def driving_terms(
     phases = np.arctan2(modes[:, [0, 2], [1, 3]], modes[:, [0, 2], [0, 2]])
     f *= np.exp(-1j * (windings(powers[len(_COUPLING) :]) @ phases.T))
     coupling = _coupling_terms(modes, phases)
-    f, kernel = np.vstack([coupling, f]), np.vstack([coupling, kernel])
+    f = np.vstack([coupling, f])
 
     # On its resonance a term has a value, zero, only if no element drives it.
     radius, error = min(turn.radius, turn.frame.one_radian), float(one_turn.error.max())
-    drive = np.abs(kernel).max(axis=1) * radius ** (powers.sum(axis=1) - 2.0)
+    drive = np.r_[np.abs(coupling[:, 0]), np.abs(kernel).max(axis=1)]
+    drive *= radius ** (powers.sum(axis=1) - 2.0)
     listed = windings(powers).any(axis=1)
     singular = listed & in_kernel(powers, tunes) & (drive > _UNDRIVEN + 10 * error)
     if singular.any():
