@@ -31,7 +31,7 @@ class Transport:
 
     names: list[str]
     s: np.ndarray  # [m]
-    series: np.ndarray  # (row, 2, term): physical coordinates, from normalised ones at `at`
+    series: np.ndarray  # (row, 2 or 4, term): physical coordinates, from normalised ones at `at`
 
 
 def one_turn_map(
@@ -90,8 +90,12 @@ def expand_line(
     delta0: float,
     method: str,
     mode_order: int | None = None,
+    along_ring: bool = False,
 ) -> tuple[TaylorMap, Transport | None]:
-    """The map. With `mode_order`, that of the plane's eigenmode, and its transport that far."""
+    """The map. With `mode_order`, that of the plane's eigenmode, and its transport that far.
+
+    With `along_ring`, the transport comes to the map's own order, for both planes too.
+    """
     check_choice("plane", plane, (*PLANES, "xy"))
     check_choice("method", method, ("auto", "series", "probes"))
     if method == "probes":
@@ -106,14 +110,16 @@ def expand_line(
     coupled = np.abs([matrix[:2, 2:], matrix[2:, :2]]).max() > 1e-11
     if plane == "xy" or (follow_mode and coupled):
         # Twiss labels the modes at the start of the line, and carries them from there.
-        directions = rephased(matrices[start] @ normal_modes(matrices[-1]))[:, rows]
+        modes = normal_modes(without_rounding_coupling(matrices[-1]))
+        directions = rephased(matrices[start] @ modes)[:, rows]
     else:
         directions = np.eye(4)[:, rows] @ frame_of(matrix[rows, rows])
     frame, terms = (
         Frame(orbit[start, rows], directions[rows]),
         basis(directions.shape[1], int(order)),
     )
-    first, keep = seed(orbit[start], directions, terms), (mode_order or 0) * follow_mode
+    first = seed(orbit[start], directions, terms)
+    keep = terms.degree if along_ring else (mode_order or 0) * follow_mode
     floor, density, leak = 64 * EPS * len(ring.probed), None, None
     if not (follow_mode and coupled):
         image, along = ring.transport(first, terms, keep)
@@ -146,9 +152,15 @@ def expand_line(
     leak = leak and f"Plane {plane} is not invariant: {leak}. {_OUT_OF_PLANE}"
     doubts = [*ring.doubts(), leak or not_symplectic(one_turn)]
     one_turn = replace(one_turn, warnings=tuple(filter(None, doubts)))
-    if along is None or not (follow_mode and isinstance(ring, Chain)):
+    if along is None or not ((follow_mode or along_ring) and isinstance(ring, Chain)):
         return one_turn, None
     return one_turn, Transport(ring.names, ring.positions, along[:, rows].copy())
+
+
+def without_rounding_coupling(matrix: np.ndarray) -> np.ndarray:
+    """At equal tunes, coupling that is only rounding would mix the modes at random."""
+    blocks = np.kron(np.eye(2), np.ones((2, 2))) > 0
+    return matrix * blocks if np.abs(matrix[~blocks]).max() < 1e-13 else matrix
 
 
 def _normalise(image: np.ndarray, frame: Frame) -> np.ndarray:
