@@ -32,10 +32,10 @@ def run(capsys, tmp_path, monkeypatch):
     line.to_json("line.json")
     (tmp_path / "broken.madx").write_text("this is no lattice (")
 
-    def run(*arguments):
+    def run(*arguments, command="twiss"):
         with warnings.catch_warnings():
             warnings.simplefilter("always", xm.PhysicsWarning)
-            return main(["twiss", *arguments]), *capsys.readouterr()
+            return main([command, *arguments]), *capsys.readouterr()
 
     return run
 
@@ -163,3 +163,12 @@ def test_iota_has_madxs_vertical_tune(run, shared):
     file = shared / "lattices/public/iota/t1_iota_8_4.madx"
     out = run(str(file), "--plane", "xy", "--order", "0", "--json", "--refine")[1]
     assert json.loads(out)["tune"] == pytest.approx([5.3, 5.3], abs=2e-5)
+
+
+def test_aperture(run, tmp_path):
+    arguments = ["ring.json", "--turns", "40", "--angles", "3", "--delta0", "-1e-3", "--at", "SX"]
+    fodo_ring(k2=40.0).to_json(tmp_path / "ring.json")
+    code, out, _ = run(*arguments, "--json", "--plot", "da.png", command="aperture")
+    expected = xm.dynamic_aperture(fodo_ring(k2=40.0), 40, angles=3, delta0=-1e-3, at="sx")
+    assert code == 0 and json.loads(out)["radius"] == pytest.approx(expected.radius)
+    assert imread(tmp_path / "da.png").std() > 0

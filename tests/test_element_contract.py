@@ -60,7 +60,8 @@ def everything():
 
 
 def test_every_class_has_a_case():
-    assert {cls for cls, _ in CASES.values()} == set(xm.element_classes)
+    thin = set(xm.element_classes) - {xm.PolynomialMap}  # which has test_polynomial_map.py
+    assert {cls for cls, _ in CASES.values()} == thin
 
 
 @every_element

@@ -143,12 +143,15 @@ def aligned(body: Body) -> tuple[Body, tuple[float, ...] | None]:
     return straight, moves if layout.movable and any(moves[:7]) else None
 
 
+def is_thick(body: Body) -> bool:
+    return bool(_get(body, "isthick", "q") > 0 if body.cls is xt.Multipole else body.cls._isthick)
+
+
 def geometry(body: Body) -> tuple[float, float, float]:
     """Its length along the line [m], and the angle and curvature [1/m] of its frame."""
     layout = _layout(body.cls)
     weight = _get(body, "weight") if layout.is_slice else 1.0
-    thick = _get(body, "isthick", "q") > 0 if body.cls is xt.Multipole else body.cls._isthick
-    length = _get(body, "length") * weight if thick else 0.0
+    length = _get(body, "length") * weight if is_thick(body) else 0.0
     curved = "h" in layout.scalars
     return (length, _get(body, "angle") * weight, _get(body, "h")) if curved else (length, 0, 0)
 

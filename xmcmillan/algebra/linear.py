@@ -66,6 +66,17 @@ def symplectic_form(num_vars: int) -> np.ndarray:
     return side_by_side(*[np.array([[0.0, 1.0], [-1.0, 0.0]])] * 2)[:num_vars, :num_vars]
 
 
+def nearest_symplectic(matrix: np.ndarray) -> np.ndarray:
+    """To rounding, for a 4 x 4 matrix that is about a multiple of one."""
+    matrix, form = matrix / abs(np.linalg.det(matrix)) ** 0.25, symplectic_form(4)
+    for _ in range(12):
+        excess = -form @ matrix.T @ form @ matrix - np.eye(4)
+        matrix = matrix - matrix @ excess / 2
+        if not np.abs(excess).max() > 1e-9:
+            break
+    return matrix
+
+
 def normal_modes(matrix: np.ndarray) -> np.ndarray:
     """W with z = W @ (u1, v1, u2, v2), in which a stable 4 x 4 matrix rotates each pair.
 

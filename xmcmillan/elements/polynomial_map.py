@@ -1,7 +1,7 @@
 """The element of which a fast line is made."""
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -44,7 +44,7 @@ class PolynomialMap(xt.BeamElement):
         The reference's chi, how far its ratio to a particle's may be from 1, and, unless 0, the
         only beta0 for which the map holds.
     knobs
-        By name: lowest, highest and present value. Set them as ``knob_0``, ``knob_1``, ...
+        Rows of name, lowest, highest and present value. Set them as ``knob_0``, ``knob_1``, ...
         Any beyond those of `orbits` do not act, and are only held to their range.
     """
 
@@ -78,7 +78,7 @@ class PolynomialMap(xt.BeamElement):
         chi: float = 1.0,
         chi_width: float = 0.0,
         beta0: float = 0.0,
-        knobs: Mapping[str, Sequence[float]] | None = None,
+        knobs: Sequence[Sequence[Any]] = (),
         **kwargs: Any,
     ) -> None:
         if (version := kwargs.pop("format_version", FORMAT_VERSION)) > FORMAT_VERSION:
@@ -91,7 +91,7 @@ class PolynomialMap(xt.BeamElement):
             return
         if frames is None or orbits is None or change is None:
             raise TypeError("PolynomialMap needs frames, orbits and change. Use xm.fast_line.")
-        frames, orbits, knobs = np.array(frames, float), np.array(orbits, float), knobs or {}
+        frames, orbits = np.array(frames, float), np.array(orbits, float)
         _check_frames(frames, orbits, len(knobs))
         explicit = _polynomial(change, orbits.shape[2] + 3, 5)
         implicit = None if generator is None else _polynomial(generator, orbits.shape[2] + 3, 1)
@@ -106,8 +106,10 @@ class PolynomialMap(xt.BeamElement):
             widest_vector=512,
             table=fields["variants"][0],
             **{name: array.ravel() for name, array in fields.items()},
-            settings=np.array([*knobs.values()], float).ravel(),
-            definition=json.dumps(definition | others | {"knobs": [*knobs]}, default=_as_list),
+            settings=np.array([row[1:] for row in knobs], float).ravel(),
+            definition=json.dumps(
+                definition | others | {"knobs": [row[0] for row in knobs]}, default=_as_list
+            ),
             **kwargs,
         )
         self._follow_knobs()
@@ -153,7 +155,10 @@ class PolynomialMap(xt.BeamElement):
 
     def to_dict(self, **options: Any) -> dict[str, Any]:
         saved = json.loads(self.definition)
-        saved["knobs"] = dict(zip(saved["knobs"], self._settings().tolist(), strict=True))
+        saved["knobs"] = [
+            [name, *row]
+            for name, row in zip(saved["knobs"], self._settings().tolist(), strict=True)
+        ]
         head = {"__class__": "PolynomialMap", "format_version": FORMAT_VERSION}
         return head | {"length": float(self.length)} | saved
 

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import comb
 
-from .._xsuite.bodies import Body, field_degree, is_drift, is_thin_kick
+from .._xsuite.bodies import Body, field_degree, is_drift, is_thick, is_thin_kick
 from .._xsuite.classes import role_of
 from ..algebra.links import AXES, Links, joined
 from ..algebra.polynomial import basis
@@ -21,8 +21,8 @@ from .kinds import Kind, about_axis, expand
 from .truncation import allowance, feed_down, last_degree, missing_terms, trimmed
 
 # Shapes, and the coordinates that their change depends on.
-_THICK, _DRIFT, _KICK, _LENS, _FRAME = range(5)
-_VARIABLES = (AXES, (1, 3), (0, 2), (0, 2), AXES)
+_THICK, _DRIFT, _KICK, _LENS, _FRAME, _MAP = range(6)
+_VARIABLES = (AXES, (1, 3), (0, 2), (0, 2), AXES, AXES)
 _HIGHEST_IN_TWO, _HIGHEST_IN_FOUR = 30, 14  # degrees; beyond them, tracking series is cheaper
 _FIRST_LOOK = 4  # the degree at which every kind is first expanded
 _WORTH_TRIMMING = 1000  # links; with fewer, each keeps to the share that it would have among these
@@ -60,7 +60,7 @@ def _traits(kind: Kind | Pose) -> tuple[int, int]:
 @lru_cache(maxsize=4096)
 def _traits_of(body: Body) -> tuple[int, int]:
     if role_of(body.cls) == "lens":
-        return _LENS, 0
+        return _MAP if is_thick(body) else _LENS, 0
     if is_drift(body):
         return _DRIFT, 0
     return _KICK if is_thin_kick(body) else _THICK, field_degree(body)

@@ -15,8 +15,9 @@ from ..errors import PhysicsError, listing, suggestion, warn
 from ..expansion.preconditions import check_is_line
 from ..knobs import check_live_knob
 from .course import Course, alive
+from .escort import Escort
 from .pieces import Piece, pieces, whole_turn
-from .region import Escort, Region
+from .region import Orbits, Region
 
 _SHARE = 1.5  # of the tolerance goes to the fits, whose worst errors are rare and seldom meet
 _ATTEMPTS = 3
@@ -89,7 +90,7 @@ def one_turn_element(
     ]:
         raise PhysicsError(f"No map holds the collective {listing(collective)}. Use xm.fast_line.")
     definition = whole_turn(
-        course, Escort(course, region, axis=True), tolerance * max(region.radii), symplectic
+        course, Escort(Orbits(course, region), axis=True), tolerance * max(region.radii), symplectic
     )
     if definition is None:
         raise PhysicsError(
@@ -176,12 +177,12 @@ class Built(NamedTuple):
 def build(course: Course, region: Region, tolerance: float, symplectic: bool, axis: bool) -> Built:
     """The best of a few attempts, with its facts in the metadata. It gives no warnings."""
     amplitude, share, tried = max(region.radii), _SHARE, []
+    orbits = Orbits(course, region)
     for _ in range(_ATTEMPTS):
-        escort = Escort(course, region, axis)
-        found = pieces(course, escort, share * tolerance * amplitude, symplectic)
+        found = pieces(course, Escort(orbits, axis), share * tolerance * amplitude, symplectic)
         parts = list(progress(found, "Fitting maps"))
         fast = _assemble(course, parts)
-        tried.append((_measure(course, fast, escort, amplitude), fast, parts))
+        tried.append((_measure(course, fast, orbits), fast, parts))
         excess = tried[-1][0]["error"] / tolerance
         if excess <= 1 or share * tolerance < 1e-13:
             break
@@ -222,7 +223,9 @@ def _assemble(course: Course, parts: Sequence[Piece]) -> xt.Line:
         if part.definition is not None:
             names.append(name := f"{prefix}{len(maps)}")
             watched[name] = live | ({} if maps else frozen)
-            maps[name] = PolynomialMap(**part.definition, knobs=watched[name])
+            maps[name] = PolynomialMap(
+                **part.definition, knobs=[(k, *v) for k, v in watched[name].items()]
+            )
     fast = wiring.copy_of(names, maps)
     for name, (_, _, value) in live.items():
         if value != ring[name]:
@@ -235,10 +238,10 @@ def _assemble(course: Course, parts: Sequence[Piece]) -> xt.Line:
     return fast
 
 
-def _measure(course: Course, fast: xt.Line, escort: Escort, amplitude: float) -> dict[str, float]:
+def _measure(course: Course, fast: xt.Line, orbits: Orbits) -> dict[str, float]:
     """With fresh particles, at settings and momenta both at the ends and between them."""
     kernel = Kernel(fast)
-    swarm, settings = escort.sample(_TESTS, seed=1, filled=True)
+    swarm, settings = orbits.sample(_TESTS, seed=1, inside=0.3)
     # Points between two others lie in the region too.
     partner, weight = np.roll(np.arange(_TESTS), 1), (np.arange(_TESTS) % 3 == 0) * 0.37
     swarm.points += weight * (swarm.points[:, partner] - swarm.points)
@@ -252,9 +255,9 @@ def _measure(course: Course, fast: xt.Line, escort: Escort, amplitude: float) ->
             real[chosen] = course.crew.track(course.kernel, swarm[chosen])
             ours[chosen] = course.crew.track(kernel, swarm[chosen], least=32)
     both, stopped = alive(real) & alive(ours), ours["state"] == OUTSIDE_MAP
-    miss = np.linalg.solve(escort.modes, (real.points - ours.points)[:, both])
+    miss = np.linalg.solve(orbits.modes, (real.points - ours.points)[:, both])
     return {
-        "error": float(np.linalg.norm(miss, axis=0).max(initial=0) / amplitude),
+        "error": float(np.linalg.norm(miss, axis=0).max(initial=0) / max(orbits.region.radii)),
         "zeta_error": float(np.abs(real["zeta"] - ours["zeta"])[both].max(initial=0)),
         "stopped": float(np.mean(stopped & alive(real))),
     }

@@ -17,9 +17,10 @@ from .._xsuite.wiring import is_collective
 from ..elements.polynomial_map import OUTSIDE_MAP
 from ..errors import NoCompiler, PhysicsError
 from .course import Course
+from .escort import Escort, Frame
 from .fast import Built, build
 from .pieces import SAMPLES
-from .region import Escort, Frame, Region, amplitudes
+from .region import Orbits, Region
 
 Watch = Callable[[int, Swarm], object]  # sees the living after each turn
 _PER_TERM, _PER_PIECE = 6e-4, 1e5  # [microseconds] to evaluate a term, and to fit a piece
@@ -106,14 +107,10 @@ class Ladder:
         like["delta"] = like["delta"] * scale + (scale - 1)
         middle = round(float(np.median(like["delta"])), 3)
         if middle not in self._frames:
-            escort = Escort(
-                course, Region((1e-4, 1e-4), (middle - 1e-4, middle + 1e-4)), axis=False
-            )
+            escort = Escort(Orbits(course, Region((1e-4, 1e-4), (middle - 1e-4, middle + 1e-4))))
             self._frames[middle] = escort.frame(escort.swarm)
         settings = np.tile(course.present[:, None], len(like))
-        return np.vstack(
-            [amplitudes(self._frames[middle].normalised(like, settings)), like["delta"]]
-        )
+        return np.vstack([self._frames[middle].amplitudes(like, settings), like["delta"]])
 
     def track(
         self,

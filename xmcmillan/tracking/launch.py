@@ -5,10 +5,9 @@ import xtrack as xt
 
 from .._xsuite.swarm import Swarm
 from ..errors import PhysicsError
-from ..expansion.closed_orbit import no_closed_orbit
 from .course import Course, alive
 from .ladder import Ladder, region_around
-from .region import Region, modes_of, optics_at
+from .region import Region, present_optics
 
 _SCOUTING, _RATIO = 24, 1.25  # turns, and the step between the scouts' radii
 _SWING = 2.0  # of an amplitude over its start; along a separatrix of third order it reaches that
@@ -32,7 +31,9 @@ class Launch:
             raise ValueError(f"delta0 must be a finite number above -1, not {delta0!r}.")
         self._course = course = Course(line, at=at)
         self.ladder, self._delta0 = Ladder(course, tolerance, symplectic), float(delta0)
-        self._twiss = tw = _twiss(course, self._delta0)
+        # This says what is wrong with unstable optics, as twiss does not.
+        guess = present_optics(course, self._delta0)[0].orbit
+        self._twiss = tw = course.twiss(self._delta0, dict(zip(_COORDINATES, guess, strict=True)))
         self.orbit = np.array([tw[name][0] for name in _COORDINATES])
         self.modes, self.tunes = tw.W_matrix[0, :4, :4], np.array([tw.qx, tw.qy])
 
@@ -112,11 +113,3 @@ class Launch:
             high = max(1.2 * max(-low, high), _SWING_OF_DELTA)
             low = -high
         return Region(radii, (low, high), corner=False)
-
-
-def _twiss(course: Course, delta0: float) -> xt.TwissTable:
-    optics = optics_at(course, course.present, delta0)
-    if optics is None:
-        raise no_closed_orbit()
-    modes_of(optics)  # which says what is wrong with unstable optics, as twiss does not
-    return course.twiss(delta0, dict(zip(_COORDINATES, optics.orbit, strict=True)))

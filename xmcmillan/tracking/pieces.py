@@ -17,7 +17,7 @@ from ..algebra.polynomial import basis
 from ..algebra.sparse import Sparse, monomials, vector_field
 from ..algebra.sparse_fit import Design, Fit, disc_samples, fit_generator, generating_terms
 from .course import Course, alive, lost_orbit
-from .region import Escort, Frame
+from .escort import Escort, Frame
 
 SAMPLES = 1200  # without knobs; each knob adds as many again
 _PER_TERM = 3  # samples
@@ -110,7 +110,7 @@ class _Cloud:
         path = swarm["zeta"] * rvv - length * (rvv - 1)
         slip = path - self.frame.slip(start) + frame.slip(end)
         known = Sparse(np.eye(5, len(self.units), k=-1, dtype=int), np.zeros((5, 5)))
-        known.coefficients[:, 4] = self._escort.path(slip)
+        known.coefficients[:, 4] = self._escort.first_order(slip)
         points = design.points * self.units[:, None]
         change = np.vstack([end - start, slip])[:, here]
         # The path is conjugate to delta, which says how well it must be known.
