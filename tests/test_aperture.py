@@ -11,7 +11,7 @@ from xmcmillan._xsuite.swarm import Swarm
 from xmcmillan.errors import NoCompiler
 from xmcmillan.tracking import ladder
 from xmcmillan.tracking.course import Course
-from xmcmillan.tracking.frequencies import strongest_line
+from xmcmillan.tracking.frequencies import strongest_line, windowed_spectrum
 from xmcmillan.tracking.region import Region
 
 
@@ -133,7 +133,7 @@ def test_strays_are_carried_on_and_get_a_rung_of_their_own(eager):
         steps = ladder.Ladder(Course(line, threads=threads), 1e-6, symplectic=False)
         steps.add(Region((5e-4, 1e-3), (0, 0)))
         results.append(steps.track(Swarm.of(particles), 60))
-        assert max(steps.fast_lines[-1][1].radii) > 1e-3
+        assert max(max(step.region.radii) for step in steps.steps) > 1e-3
     line.track(particles, num_turns=60)
     ours, real = results[0], Swarm.of(particles)
     assert np.array_equal(ours.points, results[1].points) and 5 < np.sum(real["state"] == 0) < 100
@@ -146,7 +146,7 @@ def test_the_strongest_line_converges_fast():
     def miss(turns):
         t, tunes = np.arange(turns)[:, None], np.linspace(0.6, 0.9, 40)
         signal = 3 + np.exp(2j * np.pi * tunes * t) + 0.3 * np.exp(2j * np.pi * (tunes + 0.21) * t)
-        return np.abs(strongest_line(signal) - tunes).max()
+        return np.abs(strongest_line(windowed_spectrum(signal)) - tunes).max()
 
     assert miss(512) < 1e-10 and np.log2(miss(128) / miss(512)) / 2 > 4
 
@@ -160,6 +160,11 @@ def test_frequency_map_against_tracking(eager):
     np.testing.assert_allclose([fm.qx[:3].ravel(), fm.qy[:3].ravel()], 1 + real, atol=2e-6)
     assert fm.qx[0, 0] > 1.5 and np.nanmedian(fm.diffusion) < -5
     assert "lost" in repr(fm) and len(fm.plot().axes) == 3
+
+
+def test_a_harmonic_of_the_other_plane_is_not_taken_for_the_tune():
+    fm = xm.frequency_map(thin_lens_ring(0.31, [0, 0, 5.0]), [1e-12], [1e-7], turns=256)
+    assert (fm.qx[0, 0], fm.qy[0, 0]) == pytest.approx((0.31, 0.23), abs=1e-3)
 
 
 def test_diffusion_tells_chaos_from_order():

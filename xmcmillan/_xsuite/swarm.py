@@ -170,8 +170,9 @@ class Kernel:
         after: np.ndarray,
         span: range | None,
         flags: int,
+        turns: int,
     ) -> None:
-        """Words of at most `BLOCK` living particles, through some elements or a whole turn."""
+        """Words of at most `BLOCK` living particles, through some elements or whole turns."""
         base = self._base
         scratch.load(before)
         ends, first, count = (
@@ -179,7 +180,7 @@ class Kernel:
         )
         particles = self._ffi.cast(self._types[1], scratch.address)
         self._function(
-            *(base, self._elements, particles, 1, first, count, ends, self._ends[1], 0),
+            *(base, self._elements, particles, turns, first, count, ends, self._ends[1], 0),
             *(self.size, self.length, base, 0, base, -1, self._records, flags),
         )
         scratch.unload(after)
@@ -247,8 +248,9 @@ class Crew:
         flags: int = 0,
         out: Swarm | None = None,
         least: int = 1,
+        turns: int = 1,
     ) -> Swarm:
-        """Living particles after one turn, or `span`. A thread takes at `least` so many."""
+        """Living particles after whole turns, or `span`. A thread takes at `least` so many."""
         n, out = len(swarm), Swarm(np.empty_like(swarm.words)) if out is None else out
         threads = max(min(len(self._scratch), n // least), 1)
         # Several blocks each where particles are slow: those that are lost early take no time.
@@ -258,7 +260,7 @@ class Crew:
         def work(scratch: _Scratch) -> None:
             for i in blocks:
                 part = slice(i, i + width)
-                kernel.run(scratch, swarm.words[:, part], out.words[:, part], span, flags)
+                kernel.run(scratch, swarm.words[:, part], out.words[:, part], span, flags, turns)
 
         self._share(work, threads)
         return out

@@ -243,7 +243,7 @@ def _first_loss(
     """Among radii (rays, n). Of those that leave the fast line, only the inmost are carried on."""
     w = directions[:, :, None] * radii
     lives = launch.survive(w.reshape(4, -1), turns, real=False).reshape(radii.shape)
-    sure, batch = lives | (not launch.ladder.fast_lines), 1
+    sure, batch = lives | (not launch.ladder.steps), 1
     while (open_ := ~sure & (np.cumsum(sure & ~lives, axis=1) == 0)).any():
         chosen = open_ & (np.cumsum(open_, axis=1) <= batch)
         lives[chosen], sure[chosen], batch = launch.survive(w[:, chosen], turns), True, 2 * batch

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 import xtrack as xt
+from scipy.constants import c as SPEED_OF_LIGHT
 
 from .._xsuite import lines
 from .._xsuite.classes import part_in_fast_line
@@ -15,6 +16,7 @@ from ..expansion.lattice import place_of
 from ..expansion.preconditions import check_is_line, check_is_ring
 
 Ranges = Mapping[str, tuple[float, float]]
+CLOCK = "t_turn_s"
 STEADY = NO_RF | NO_APERTURES
 _BEFORE_ALL = -10  # a turn at which, as in twiss, monitors and exciters rest
 
@@ -37,8 +39,9 @@ class Course:
         keep: Collection[str] = (),
         at: str | None = None,
         threads: int | None = None,
+        moving: Collection[str] = (),
     ) -> None:
-        """The copy starts `at` that element."""
+        """The copy starts `at` that element. What the variables `moving` drive is kept too."""
         check_is_line(line)
         check_is_ring(line, lines.placed_elements(line)[0])
         first = 0 if at is None else place_of(at, lines.unique_names(line))
@@ -51,6 +54,10 @@ class Course:
         self.reference = Swarm.of(ring.particle_ref)
         self.reference["at_turn"], self.reference["state"] = _BEFORE_ALL, 1
         self.reference.seed(0)
+        self.period = self.kernel.length / (self.reference["beta0"][0] * SPEED_OF_LIGHT)
+        # It needs all the particles at once, or changes them between turns.
+        self.is_whole = any(map(is_collective, self.elements)) or ring.energy_program is not None
+        self._moving = [*moving, *[CLOCK] * ring.enable_time_dependent_vars]
         self._frozen: dict[tuple[float, ...], Kernel] = {}
 
     @property
@@ -71,9 +78,9 @@ class Course:
     @cached_property
     def driven(self) -> np.ndarray:
         """By element: whether a live knob reaches it."""
-        return self._reached_by(self.knobs)
+        return self.reached_by(self.knobs)
 
-    def _reached_by(self, variables: Collection[str], stop: Collection[str] = ()) -> np.ndarray:
+    def reached_by(self, variables: Collection[str], stop: Collection[str] = ()) -> np.ndarray:
         names = self.ring.element_names
         reached = {
             name
@@ -88,8 +95,7 @@ class Course:
         kept = np.array([*map(is_collective, self.elements)])
         kept |= np.isin(self.names, [*self._keep]) | np.isin(self.ring.element_names, [*self._keep])
         kept |= self.driven & (parts == "aperture")
-        if self.ring.enable_time_dependent_vars and "t_turn_s" not in self.knobs:
-            kept |= self._reached_by(["t_turn_s"], stop=self.knobs)
+        kept |= self.reached_by(set(self._moving) - self.knobs.keys(), stop=self.knobs)
         parts[kept] = "kept"
         for i in np.flatnonzero(parts == "map").tolist():
             parts[i] = "magnet" if not self.driven[i] and self._is_steady(i) else "kept"
@@ -140,6 +146,10 @@ class Course:
             name: float(np.clip((low + high + k * (high - low)) / 2, low, high))
             for (name, (low, high)), k in zip(self.knobs.items(), setting, strict=True)
         }
+
+    def forget_settings(self) -> None:
+        """For when other variables have changed."""
+        self._frozen.clear()
 
     def kernel_at(self, setting: np.ndarray) -> Kernel:
         if (key := tuple(setting)) not in self._frozen:

@@ -10,8 +10,8 @@ from .course import alive
 from .region import Orbits
 
 _MARGIN = 1.1  # of a piece's amplitudes and momenta, over the tracers'
-_GROWTH = {True: 4.0, False: 1.5}  # within a turn, by `corner`; more is on its way out
-_TRACERS = 192
+_GROWTH = 3.5  # of an amplitude within a turn; with more, a particle is on its way out
+_TRACERS = 256
 # Central differences of fourth order: the steps over the amplitude, and their weights.
 _STEPS, _WEIGHTS = 3e-3 * np.array([1, -1, 2, -2]), np.array([8, -8, -1, 1]) / (12 * 3e-3)
 _AROUND, _FORM = 1 + 4 * len(_STEPS), symplectic_form(4)
@@ -60,7 +60,7 @@ class Escort:
         tracers, theirs = orbits.sample(_TRACERS, seed=0, inside=0.1)
         self._pilots, self.swarm = len(pilots), Swarm.joined([pilots, tracers])
         self.settings, frame = np.hstack([settings, theirs]), self.frame(pilots)
-        self._largest = _GROWTH[orbits.region.corner] * frame.amplitudes(tracers, theirs).max()
+        self._largest = _GROWTH * frame.amplitudes(tracers, theirs).max()
         pilots.points = 0 * offsets
         self._least = axis * frame.amplitudes(pilots, settings).max(axis=1).clip(
             0, self._largest / 2

@@ -123,7 +123,7 @@ def frequency_map(
     found = [_tunes(launch, part, turns) for part in progress(batches, "Tracking") if part.size]
     first, second, turn = (np.concatenate(column, axis=-1) for column in zip(*found, strict=True))
     first, second = (np.where(w[0::2] > 0, tunes, np.nan) for tunes in (first, second))
-    moved = np.sqrt(np.nansum(((second - first + 0.5) % 1 - 0.5) ** 2, axis=0))
+    moved = np.sqrt(np.nansum(_wrapped(second - first) ** 2, axis=0))
     diffusion = np.where(np.isnan(first).all(axis=0), np.nan, np.log10(np.maximum(moved, 1e-16)))
     if (turn < turns).all():
         warn("Every particle of the frequency map is lost. See dynamic_aperture for the actions.")
@@ -161,19 +161,40 @@ def _tunes(launch: Launch, w: np.ndarray, turns: int) -> tuple[np.ndarray, np.nd
     half, lives, linear = turns // 2, alive(final), launch.tunes[:, None]
     tunes = np.full((2, 2, len(final)), np.nan)
     for i, part in enumerate((signal[:half], signal[-half:])):
-        tunes[i][:, lives] = linear + (strongest_line(part[..., lives]) - linear + 0.5) % 1 - 0.5
+        tunes[i][:, lives] = linear + _wrapped(_own_lines(part[..., lives], linear) - linear)
     return tunes[0], tunes[1], final["at_turn"]
 
 
-def strongest_line(signal: np.ndarray) -> np.ndarray:
-    """Its frequency [1/turn], for turns along the first axis, from the shape of a sin^4 window."""
-    turns = len(signal)
-    window = np.sin(np.pi * np.arange(turns) / turns) ** 4
+def _wrapped(tune: np.ndarray) -> np.ndarray:
+    return (tune + 0.5) % 1 - 0.5
+
+
+def _own_lines(signal: np.ndarray, linear: np.ndarray) -> np.ndarray:
+    """Both tunes (2, n). In a plane with little motion, the other's harmonics can be stronger."""
+    spectrum, turns = windowed_spectrum(signal), len(signal)
+    strongest = strongest_line(spectrum)
+    harmonics = strongest[::-1, :, None] * np.array([-3, -2, -1, 1, 2, 3])
+    driven = np.abs(_wrapped(harmonics - strongest[..., None])).min(axis=-1) < 0.1 / turns
+    rest = spectrum[driven]
+    for frequency in harmonics[driven].T:
+        rest[np.abs(_wrapped(np.arange(turns) / turns - frequency[:, None])) < 4 / turns] = 0
+    others = strongest.copy()
+    others[driven] = strongest_line(rest)
+    # On a resonance the tune itself is such a harmonic.
+    closer = np.abs(_wrapped(others - linear)) < np.abs(_wrapped(strongest - linear)) / 2
+    return np.where(closer, others, strongest)
+
+
+def windowed_spectrum(signal: np.ndarray) -> np.ndarray:
+    """Magnitudes (..., turns) of a signal (turns, ...) less its mean, under a sin^4 window."""
+    window = np.sin(np.pi * np.arange(len(signal)) / len(signal)) ** 4
     samples = np.moveaxis(signal, 0, -1)
-    samples = samples - (samples @ window / window.sum())[..., None]
-    spectrum = np.abs(np.fft.fft(samples * window))
-    peak = spectrum.argmax(axis=-1)[..., None]
-    below, top, above = np.moveaxis(
-        np.take_along_axis(spectrum, (peak + [-1, 0, 1]) % turns, -1), -1, 0
-    )
+    return np.abs(np.fft.fft((samples - (samples @ window / window.sum())[..., None]) * window))
+
+
+def strongest_line(spectrum: np.ndarray) -> np.ndarray:
+    """Its frequency [1/turn], from the window's shape in the three highest bins."""
+    turns, peak = spectrum.shape[-1], spectrum.argmax(axis=-1)[..., None]
+    bins = np.take_along_axis(spectrum, (peak + [-1, 0, 1]) % turns, axis=-1)
+    below, top, above = np.moveaxis(bins, -1, 0)
     return (peak[..., 0] + 3 * (above - below) / (below + 2 * top + above + 1e-300)) / turns

@@ -6,7 +6,7 @@ import xtrack as xt
 from .._xsuite.swarm import Swarm
 from ..errors import PhysicsError
 from .course import Course, alive
-from .ladder import Ladder, region_around
+from .ladder import Ladder
 from .region import Region, present_optics
 
 _SCOUTING, _RATIO = 24, 1.25  # turns, and the step between the scouts' radii
@@ -92,7 +92,7 @@ class Launch:
             )
         if self.ladder.is_worth(work):
             region = self._region(Swarm.joined(seen), turns)
-            if all(max(known.radii) > 2 * max(region.radii) for _, known in self.ladder.fast_lines):
+            if all(max(s.region.radii) > 2 * max(region.radii) for s in self.ladder.steps):
                 self.ladder.add(region)
         return lost
 
@@ -103,7 +103,7 @@ class Launch:
         return alive(final), Swarm.joined(path)
 
     def _region(self, visited: Swarm, turns: int) -> Region:
-        radii, (low, high) = region_around(self.ladder.measure(visited), room=1.1)[:2]
+        radii, (low, high), visits = self.ladder.strays.around(visited, room=1.1)
         if self._course.reads_the_clock(self.particles(np.zeros((4, 1)))):
             moved = np.abs(visited["delta"] - self._delta0)
             if moved.max() * (turns / _SCOUTING) ** 2 > _SWING_OF_DELTA:  # the RF has more to show
@@ -112,4 +112,4 @@ class Launch:
                 low, high = min(low, deltas.min()), max(high, deltas.max())
             high = max(1.2 * max(-low, high), _SWING_OF_DELTA)
             low = -high
-        return Region(radii, (low, high), corner=False)
+        return Region(radii, (low, high), visits)

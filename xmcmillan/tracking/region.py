@@ -18,8 +18,8 @@ class Region(NamedTuple):
 
     radii: tuple[float, float]  # sqrt(2 J) of the two modes [sqrt(m)]
     deltas: tuple[float, float]
-    # Without, both actions need not be at their largest at once, and little growth is followed.
-    corner: bool = True
+    # Normalised points (4, n) that real particles visit. With these, only they need get round.
+    visits: np.ndarray | None = None
 
 
 class Optics(NamedTuple):
@@ -75,6 +75,7 @@ class Orbits:
         (low, high), knobs = region.deltas, len(course.knobs)
         middle, rest, units = (low + high) / 2, np.zeros(knobs), np.eye(knobs)
         self.region, self._reference = region, course.reference
+        course.forget_settings()
         now, self.modes = present_optics(course, middle)
 
         def near(setting: np.ndarray, delta: float) -> Optics:
@@ -105,11 +106,13 @@ class Orbits:
 
     def sample(self, count: int, seed: int, inside: float) -> tuple[Swarm, np.ndarray]:
         """`particles` on the region's edge, but for the share `inside` in each plane."""
-        chance, depth, phase, mix = np.random.default_rng(seed).random((4, 2, count))
-        size = np.where(chance < inside, depth, 1) * np.c_[list(self.region.radii)]
-        if not self.region.corner:
-            size *= np.abs(np.cos(np.pi / 2 * (mix[0] - [[0], [1]]))) ** 0.7
-        z, which = size * np.exp(2j * np.pi * phase), np.arange(count) % len(self._all)
+        chance, depth, phase = np.random.default_rng(seed).random((3, 2, count))
+        if (visits := self.region.visits) is None:
+            z = np.c_[list(self.region.radii)] * np.exp(2j * np.pi * phase)
+        else:
+            w = visits[:, np.linspace(0, visits.shape[1] - 1, count).astype(int)]
+            z = (w[0::2] + 1j * w[1::2]) * np.exp(0.2j * (phase - 0.5))
+        z, which = z * np.where(chance < inside, depth, 1), np.arange(count) % len(self._all)
         w = np.stack([z.real, z.imag], axis=1).reshape(4, count)
         offsets = np.einsum("nij,jn->in", self._modes[which], w)
         return self.particles([self._all[i] for i in which], offsets)
