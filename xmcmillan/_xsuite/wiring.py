@@ -50,6 +50,10 @@ class Wiring:
         nodes = self.upstream(elements, {(VARIABLE, name) for name in stop})
         return {name for container, name in nodes if container == VARIABLE}
 
+    def variables_reading(self, name: str) -> list[str]:
+        """Those in whose own expression this one stands."""
+        return [n for (c, n), of in self._sources.items() if c == VARIABLE and (c, name) in of]
+
     @private_names()
     def copy_of(self, names: Sequence[str], new: Mapping[str, Element] | None = None) -> xt.Line:
         """A line on the CPU with these elements, and every variable. Collective ones are shared."""

@@ -28,6 +28,8 @@ class Course:
     ----------
     ring, kernel
         The copy, and its kernel.
+    knobs
+        The ranges of those that stay live. They may be set until `parts` is first read.
     parts
         By element: "marker", "drift", "magnet", "aperture" or "kept".
     """
@@ -88,6 +90,11 @@ class Course:
             if not self.wiring.variables_behind([name], stop).isdisjoint(variables)
         }
         return np.array([name in reached for name in names])
+
+    def work_behind(self, variable: str, stop: Collection[str] = ()) -> float:
+        """The `cost` of the magnets that it drives other than through `stop`."""
+        magnets = [part_in_fast_line(element.__class__) == "magnet" for element in self.elements]
+        return float(self.cost[self.reached_by([variable], stop) & magnets].sum())
 
     @cached_property
     def parts(self) -> np.ndarray:
