@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..algebra.taylor import TaylorMap, normalised_map, real_turn
 from ..errors import warn
@@ -14,6 +15,12 @@ _SMALLEST_TUNE_ERROR = 1e-6
 class Miss(NamedTuple):
     relative: np.ndarray  # of each point, against its amplitude; 1 where tracking breaks down
     stopped_by: tuple[str, ...] = ()
+
+
+def checked_actions(actions: ArrayLike) -> np.ndarray:
+    if (np.asarray(actions, float) < 0).any():
+        raise ValueError("Actions cannot be negative.")
+    return np.asarray(actions, float)
 
 
 def phases_to_check(one_turn: TaylorMap) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The closed level curves of K about the closed orbit, and the tune and action on them.
+"""The closed level curves of K about the closed orbit.
 
 Everything is in normalised coordinates (u, v) = r (cos theta, -sin theta), so that theta grows
 with time. A curve is found along rays, on which K rises from the centre to a first ridge.
@@ -10,11 +10,12 @@ from functools import cached_property
 import numpy as np
 from numpy.polynomial import polynomial
 
+from ..algebra.batches import evaluate
 from ..algebra.normalised import NormalisedMap
 from ..algebra.polynomial import basis_of
 
 Step = Callable[[np.ndarray], np.ndarray]
-FEWEST_RAYS, MOST_RAYS = 256, 8192
+RAYS = 512
 
 
 def direction(theta: np.ndarray) -> np.ndarray:
@@ -125,23 +126,21 @@ class LevelCurves:
         self._grid = np.exp(np.arange(np.log(0.02 * near), np.log(max(100 * near, far)), 0.02))
         self._gradient = self.terms.jacobian(k)
         self._hessian = self.terms.jacobian(self._gradient)
-        self._circles: dict[int, Rays] = {}
 
     def value(self, w: np.ndarray) -> np.ndarray:
-        return self.terms.evaluate(self.k, w)
+        return evaluate(self.k, w)
 
     def rays(self, theta: np.ndarray) -> Rays:
         return Rays(self.k, self._density, theta, self._grid)
 
-    def _circle(self, count: int) -> Rays:
-        if count not in self._circles:
-            self._circles[count] = self.rays(full_circle(count))
-        return self._circles[count]
+    @cached_property
+    def _circle(self) -> Rays:
+        return self.rays(full_circle(RAYS))
 
     @cached_property
     def saddles(self) -> np.ndarray:
         """The saddles of K on the first ridge, lowest first, shape (2, n)."""
-        rays = self._circle(2 * FEWEST_RAYS)
+        rays = self._circle
         height = rays.value(rays.ridge)
         dips = rays.has_ridge & (height <= np.roll(height, 1)) & (height < np.roll(height, -1))
         w, curvature = self.stationary_points(rays.ridge[dips] * direction(rays.theta[dips]))
@@ -163,7 +162,7 @@ class LevelCurves:
 
     @cached_property
     def _lowest_ridge(self) -> float:
-        rays = self._circle(2 * FEWEST_RAYS)
+        rays = self._circle
         return float(rays.value(rays.ridge).min())
 
     @cached_property
@@ -180,59 +179,10 @@ class LevelCurves:
 
     def contains(self, w: np.ndarray) -> np.ndarray:
         """Whether points lie on the closed curves. K takes the same values beyond the ridge."""
-        rays = self._circle(2 * FEWEST_RAYS)
-        edge = np.interp(angle(w), rays.theta, self._edge, period=2 * np.pi)
-        rising = self.terms.evaluate(self.k * self.terms.degrees, w) >= 0
-        return (self.value(w) < self.last_level) & rising & (np.hypot(*w) < 1.05 * edge)
+        edge = np.interp(angle(w), self._circle.theta, self._edge, period=2 * np.pi)
+        value, slope = evaluate(np.array([self.k, self.k * self.terms.degrees]), w)
+        return (value < self.last_level) & (slope >= 0) & (np.hypot(*w) < 1.05 * edge)
 
     @cached_property
     def _edge(self) -> np.ndarray:
-        return self._circle(2 * FEWEST_RAYS).radius(self.last_level)
-
-    def action_and_tune(
-        self, levels: np.ndarray, step: Step, tune: float, count: int = FEWEST_RAYS
-    ) -> np.ndarray:
-        """J [m] and Q on the curves K = levels > 0, shape (2, n). `tune` is Q at the centre."""
-        rays, result = self._circle(count), np.empty((2, len(levels)))
-        for first in range(0, len(levels), batch := 2**16 // count):
-            part = slice(first, first + batch)
-            r = rays.radius(levels[part])
-            result[0, part] = rays.sector(r).mean(axis=1)
-            result[1, part], resolved = _danilov(rays, r, step, tune)
-            if count < MOST_RAYS and not resolved.all():  # the flow lingers near a saddle
-                again = first + np.flatnonzero(~resolved)
-                result[:, again] = self.action_and_tune(levels[again], step, tune, 2 * count)
-        return result
-
-
-def _danilov(rays: Rays, r: np.ndarray, step: Step, tune: float) -> tuple[np.ndarray, np.ndarray]:
-    """Danilov's theorem: Q is the time that K's flow takes from z to M(z), over its period.
-
-    Averaging that time around the curve cancels K's own error to first order.
-    """
-    count = len(rays.theta)
-    pace = r * rays.density(r) / rays.slope(r)  # dt/dtheta under Hamilton's equations
-    pace /= pace.mean(axis=1, keepdims=True)  # now dpsi/dtheta, with psi the canonical angle
-    spectrum = np.fft.rfft(pace, axis=1)
-    resolved = np.abs(spectrum[:, count // 4 :]).max(axis=1) < 1e-9 * count
-    spectrum[:, 0] = 0
-    spectrum[:, 1:] /= 1j * np.arange(1, spectrum.shape[1])
-    lead = np.fft.irfft(spectrum, count, axis=1)  # psi - theta
-
-    landing = angle(step(r * direction(rays.theta)[:, None]))
-    finite = np.isfinite(landing)
-    landing = np.where(finite, landing, 0)
-    advance = landing + _hermite(lead, pace - 1, landing) - rays.theta - lead
-    shift = (advance / (2 * np.pi) - tune + 0.5) % 1 - 0.5
-    return tune + np.where(finite, shift * pace, np.nan).mean(axis=1), resolved
-
-
-def _hermite(values: np.ndarray, slopes: np.ndarray, theta: np.ndarray) -> np.ndarray:
-    """Row by row, interpolate a periodic function that is known with its slope on `full_circle`."""
-    count = values.shape[1]
-    spacing = 2 * np.pi / count
-    cell, t = np.divmod(theta / spacing, 1)
-    ends = [(cell.astype(int) + k) % count for k in (0, 1)]
-    y0, y1 = (np.take_along_axis(values, end, axis=1) for end in ends)
-    s0, s1 = (np.take_along_axis(slopes, end, axis=1) * spacing - (y1 - y0) for end in ends)
-    return y0 + t * (y1 - y0 + (1 - t) * ((1 - t) * s0 - t * s1))
+        return self._circle.radius(self.last_level)

@@ -1,17 +1,20 @@
 """What `nonlinear_twiss` returns."""
 
 from dataclasses import dataclass, fields, is_dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import xtrack as xt
 from numpy.typing import ArrayLike
+from scipy.interpolate import PchipInterpolator
 
 from .. import _storage
 from ..algebra.taylor import TaylorMap, normalised_map
 from ..errors import warn
 from ..expansion.one_turn import Transport
-from .checks import check_tunes, phases_to_check, sample
+from .action_angle import ActionAngle, depth_of, wrapped
+from .checks import check_tunes, checked_actions, phases_to_check, sample
 from .invariant import Invariant
 from .islands import Islands
 from .level_curves import LevelCurves, direction, full_circle
@@ -21,6 +24,7 @@ from .summary import summary_rows
 from .table import invariant_table
 
 FORMAT_VERSION = 2
+MOST_LEVELS = 2000  # that one call works out one by one
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -78,34 +82,103 @@ class NonlinearTwiss(MapResult):
         NaN outside the closed curves, and where K is not conserved at all. Warns where K is
         conserved only to worse than 5 %, and where real particles do not follow the map.
         """
-        return self._action_and_tune(x, px)[1][()]
+        levels = self._trusted_levels(self._turn.frame.normalised(x, px))
+        tunes = np.where(levels == 0, self.tune, np.nan)
+        moving = levels[levels > 0]
+        knots = self._knots(moving)
+        if len(knots) > 1:
+            spline = PchipInterpolator(knots, self._tunes(knots))
+            tunes[levels > 0] = spline(moving)
+        else:
+            tunes[levels > 0] = self._tunes(knots)
+        return tunes[()]
 
     def action_at(self, x: ArrayLike, px: ArrayLike) -> np.ndarray:
         """J [m], the area over 2 pi of the level curve through each point. NaN as in `tune_at`."""
-        return self._action_and_tune(x, px)[0][()]
+        levels = self._trusted_levels(self._turn.frame.normalised(x, px))
+        levels[levels > 0] = self._action_angle.action(levels[levels > 0])
+        return levels[()]
 
-    def _action_and_tune(self, x: ArrayLike, px: ArrayLike) -> np.ndarray:
+    def angle_at(self, x: ArrayLike, px: ArrayLike) -> np.ndarray:
+        """The angle [rad] that is conjugate to the action, in [0, 2 pi). NaN as in `tune_at`.
+
+        Each turn adds 2 pi `tune_at`. It is the phase of the main betatron line, so at small
+        amplitudes x - x_co = sqrt(2 J beta) cos(angle). On the closed orbit it is 0.
+        """
         w = self._turn.frame.normalised(x, px)
-        level, inside = self._curves.value(w), self._curves.contains(w)
-        result = np.full((2, *level.shape), np.nan)
-        result[:, inside & (level <= 0)] = [[0], [self.tune]]
-        moving = inside & (level > 0)
-        levels, which = np.unique(level[moving], return_inverse=True)
-        values = self._curves.action_and_tune(levels, self._turn.step, self.tune)
-        drift = self._drift(levels)
-        values[:, ~(drift < MEANINGLESS_DRIFT)] = np.nan
-        if not (drift < DOUBTFUL_DRIFT).all():
+        angles = self._trusted_levels(w, angles=True)
+        moving = angles > 0
+        angles[moving] = self._action_angle.angle(w[:, moving], angles[moving])
+        return wrapped(angles)[()]
+
+    def point_at(self, action: ArrayLike, angle: ArrayLike) -> np.ndarray:
+        """(x [m], px) at an action J [m] and angle [rad], shape (2, ...).
+
+        It undoes `action_at` and `angle_at`. Even angles give a beam that does not filament.
+        NaN, with a warning, past the last closed curve and where K is not conserved at all.
+        """
+        action, angle = np.broadcast_arrays(checked_actions(action), np.asarray(angle, float))
+        given, w = ~np.isnan(action) & np.isfinite(angle), np.full((2, *action.shape), np.nan)
+        w[:, given] = self._action_angle.point(action[given], angle[given])
+        if beyond := np.sum(given & np.isnan(w[0])):
+            last = self._action_angle.action(np.array([self._curves.last_level]))[0]
+            warn(
+                f"The closed curves of K({self.order}) end at J = {last:.6g} m, so the points of "
+                f"{beyond} of these actions are NaN. Cut the beam there."
+            )
+        levels = self._trust(self._curves.value(w))
+        return self._turn.frame.physical(np.where(np.isnan(levels), np.nan, w))
+
+    @cached_property
+    def _action_angle(self) -> ActionAngle:
+        return ActionAngle(self._curves)
+
+    def _trusted_levels(self, w: np.ndarray, angles: bool = False) -> np.ndarray:
+        levels = np.where(self._curves.contains(w), self._curves.value(w), np.nan)
+        return self._trust(levels, angles)
+
+    def _trust(self, levels: np.ndarray, angles: bool = False) -> np.ndarray:
+        """The same levels, but NaN where K means nothing. Warns of those that are doubtful."""
+        levels = np.array(np.clip(levels, 0, self._curves.last_level))
+        moving = levels[levels > 0]
+        if not len(knots := self._knots(moving)):
+            return levels
+        at_knots = np.fmin(self._drift(knots), 1)
+        drift = np.interp(moving, knots, at_knots)
+        if doubtful := np.sum(~(drift < DOUBTFUL_DRIFT)):
             warn(
                 f"K({self.order}) changes by more than {DOUBTFUL_DRIFT:.0%} along the orbits of "
-                f"{np.sum(~(drift[which] < DOUBTFUL_DRIFT))} of these points, so their tune and "
-                "action are rough, or NaN. Raise the order, or track at these amplitudes."
+                f"{doubtful} of these points, so their tune, action and angle are rough, or NaN. "
+                "Raise the order, or track at these amplitudes."
             )
-        theta, few = phases_to_check(self.map), sample(np.where(drift < DOUBTFUL_DRIFT, levels, 0))
-        if len(theta):
-            orbits = self._curves.rays(theta).radius(levels[few]) * direction(theta)[:, None]
-            check_tunes(self.map, orbits, values[1, few] - self.tune)
-        result[:, moving] = values[:, which]
-        return result
+        elif angles and self._curves.ends_at_saddle:
+            # The period diverges at the separatrix, and magnifies K's error without limit.
+            if close := np.sum(moving * (1 + drift) > self._curves.last_level):
+                warn(
+                    f"{close} of these points lie closer to the separatrix than K({self.order}) is "
+                    "conserved, so their orbits may escape, and their angles need not advance "
+                    "evenly. Raise the order, or leave them out."
+                )
+        if len(theta := phases_to_check(self.map)):
+            few = knots[sample(np.where(at_knots < DOUBTFUL_DRIFT, knots, 0))]
+            orbits = self._curves.rays(theta).radius(few) * direction(theta)[:, None]
+            check_tunes(self.map, orbits, self._tunes(few) - self.tune)
+        levels[levels > 0] = np.where(drift < MEANINGLESS_DRIFT, moving, np.nan)
+        return levels
+
+    def _knots(self, levels: np.ndarray) -> np.ndarray:
+        """The distinct levels, sorted. Of a whole beam, enough to interpolate between."""
+        distinct = np.unique(levels)
+        if len(distinct) <= MOST_LEVELS:
+            return distinct
+        depths = depth_of(distinct, self._curves)
+        # Both where the points are many and where they are few.
+        even = np.searchsorted(depths, np.linspace(depths[0], depths[-1], MOST_LEVELS // 2))
+        ranks = np.linspace(0, len(depths) - 1, MOST_LEVELS // 2).astype(int)
+        return distinct[np.unique(np.r_[even, ranks])]
+
+    def _tunes(self, levels: np.ndarray) -> np.ndarray:
+        return self._action_angle.tunes(levels, self._turn.step, self.tune)
 
     def _drift(self, levels: np.ndarray) -> np.ndarray:
         """The largest relative change of K in a few turns from each level curve."""

@@ -1,20 +1,26 @@
 """What `nonlinear_twiss` returns for both planes."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _storage
+from ..algebra.batches import evaluate
 from ..algebra.polynomial import basis_of
 from ..algebra.taylor import TaylorMap, normalised_map
 from ..errors import warn
-from .checks import check_tunes, phases_to_check, sample
+from .action_angle import wrapped
+from .checks import check_tunes, checked_actions, phases_to_check, sample
 from .invariant import Invariant
 from .map_result import DOUBTFUL_DRIFT, MEANINGLESS_DRIFT, MapResult
+from .tori import Tori
 
 FORMAT_VERSION = 1
+MANY_POINTS = 50_000  # of more than these, only the outer ones are checked one by one
+LARGEST_MISS = 1e-3  # of `point_at`, against the amplitude
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -61,9 +67,7 @@ class NonlinearTwiss4D(MapResult):
 
         Warns where the series diverges, or real particles do not follow the map.
         """
-        actions = np.array(np.broadcast_arrays(jx, jy), float)
-        if (actions < 0).any():
-            raise ValueError("Actions cannot be negative.")
+        actions = checked_actions(np.broadcast_arrays(jx, jy))
         if (rough := self._diverges(actions)).any():
             warn(
                 "The last term of the tune's series is over 30 % of the first at some of these "
@@ -89,23 +93,91 @@ class NonlinearTwiss4D(MapResult):
     def action_at(self, x: ArrayLike, px: ArrayLike, y: ArrayLike, py: ArrayLike) -> np.ndarray:
         """(Jx, Jy) [m] of the torus through each point, shape (2, ...).
 
-        Warns where the invariants are conserved only to worse than 5 %; NaN past 50 %.
+        Warns where the invariants are conserved only to worse than 5 %, or the normal form's
+        actions differ by as much. NaN where the invariants change by over 50 %.
         """
         w = self._turn.frame.normalised(x, px, y, py)
-        k = self._k(w)
-        drift, size = np.zeros(k.shape[1:]), np.sum(w**2, axis=0)
-        with np.errstate(all="ignore"):
-            for _ in range(4):
-                w = self._turn.step(w)
-                drift = np.maximum(drift, np.abs(self._k(w) - k).sum(axis=0))
-        if (~(drift <= DOUBTFUL_DRIFT * size) & np.isfinite(size)).any():
+        return np.where(self._trusted(w, angles=False), self._action(self._k(w)), np.nan)
+
+    def angle_at(self, x: ArrayLike, px: ArrayLike, y: ArrayLike, py: ArrayLike) -> np.ndarray:
+        """The angles [rad] that are conjugate to the actions, in [0, 2 pi), shape (2, ...).
+
+        Each turn adds 2 pi `tune_at`. They are the phases of the modes' main betatron lines, and
+        mean nothing for a mode at rest. Warns, and gives NaN, as `action_at` does; it also warns
+        where four turns put the angles out by 0.05 rad.
+        """
+        w = self._turn.frame.normalised(x, px, y, py)
+        angles = wrapped(np.angle(self._tori.circles(w)))
+        return np.where(self._trusted(w, angles=True), angles, np.nan)
+
+    def point_at(self, action: Any, angle: Any) -> np.ndarray:
+        """(x, px, y, py) at the actions (Jx, Jy) [m] and a pair of angles [rad], shape (4, ...).
+
+        It undoes `action_at` and `angle_at`. Even angles give a beam that does not filament.
+        NaN, with a warning, where K has no such torus.
+        """
+        if not all(np.iterable(pair) and len(pair) == 2 for pair in (action, angle)):
+            raise ValueError("Give one for each mode: point_at((jx, jy), (angle_x, angle_y)).")
+        given = np.array(np.broadcast_arrays(*action, *angle), float)
+        flat = given.reshape(4, -1)
+        w, miss = self._tori.point(checked_actions(flat[:2]), flat[2:])
+        found = miss < LARGEST_MISS
+        if lost := np.sum(~found & ~np.isnan(flat).any(axis=0)):
+            warn(
+                f"K({self.order}) has no torus at {lost} of these actions and angles, so their "
+                "points are NaN. Lower the actions, or try another order."
+            )
+        w[:, ~found] = np.nan
+        w[:, ~self._trusted(w, angles=True)] = np.nan
+        return self._turn.frame.physical(w).reshape(given.shape)
+
+    @cached_property
+    def _tori(self) -> Tori:
+        return Tori(self._turn, self.invariant._series, self._actions)
+
+    def _action(self, k: np.ndarray) -> np.ndarray:
+        return np.maximum(evaluate(self._actions, k), 0)
+
+    def _trusted(self, w: np.ndarray, angles: bool) -> np.ndarray:
+        """Where the invariants mean something. Warns where they, or the angles, are doubtful."""
+        flat = w.reshape(4, -1)
+        radius, errors = np.sqrt(np.einsum("in,in->n", flat, flat)), np.zeros((2, flat.shape[1]))
+        far = np.isfinite(radius)
+        if len(radius) > MANY_POINTS:
+            far &= radius > self._safe_radius(radius[far].max(initial=0), angles)
+        errors[:, far] = self._errors(flat[:, far], angles)
+        if not (errors <= DOUBTFUL_DRIFT).all():
             warn(
                 f"K({self.order}) changes by more than {DOUBTFUL_DRIFT:.0%} along the orbits of "
-                "some of these points, so their actions and tunes are rough, or NaN. Raise the "
-                "order, or track at these amplitudes."
+                "some of these points, or its series disagree by as much, so their actions, angles "
+                "and tunes are rough, or NaN. Raise the order, or track at these amplitudes."
             )
-        actions = np.maximum(basis_of(self._actions, 2).evaluate(self._actions, k), 0)
-        return np.where(drift <= MEANINGLESS_DRIFT * size, actions, np.nan)
+        return ((errors[0] <= MEANINGLESS_DRIFT) & np.isfinite(radius)).reshape(w.shape[1:])
+
+    def _errors(self, w: np.ndarray, angles: bool) -> np.ndarray:
+        """Relative errors (2, n): K's change in four turns, and that of the actions and angles."""
+        errors, k = np.zeros((2, w.shape[1])), self._k(w)
+        with np.errstate(all="ignore"):
+            size, after = np.sum(w**2, axis=0) + 1e-300, w
+            for _ in range(4):
+                after = evaluate(self._turn.series, after)
+                errors[0] = np.maximum(errors[0], np.abs(self._k(after) - k).sum(axis=0) / size)
+            h, actions = self._tori.circles(w), self._action(k)
+            errors[1] = self._tori.mismatch(h, actions) / size
+            if angles:
+                advance = np.exp(4 * 2j * np.pi * evaluate(self._tunes, actions))
+                slip = np.linalg.norm(self._tori.circles(after) - advance * h, axis=0)
+                errors[1] = np.maximum(errors[1], slip / np.sqrt(size))
+        return errors
+
+    def _safe_radius(self, largest: float, angles: bool) -> float:
+        """Out to where the errors are far from doubtful in every direction that we try."""
+        rays = np.random.default_rng(0).normal(size=(4, 1, 500))
+        radii = largest * np.geomspace(1e-2, 1, 40)
+        shells = radii[:, None] * rays / np.linalg.norm(rays, axis=0)
+        errors = self._errors(shells.reshape(4, -1), angles).reshape(2, len(radii), -1)
+        safe = np.logical_and.accumulate((errors < DOUBTFUL_DRIFT / 4).all(axis=(0, 2)))
+        return float(radii[safe].max(initial=0))
 
     def tune_at(self, x: ArrayLike, px: ArrayLike, y: ArrayLike, py: ArrayLike) -> np.ndarray:
         """(Qx, Qy) of the orbit through each point, shape (2, ...)."""
@@ -126,7 +198,7 @@ class NonlinearTwiss4D(MapResult):
         return np.sqrt(np.mean((self._k(self._turn.step(w)) - self._k(w)) ** 2, axis=-1))
 
     def _k(self, w: np.ndarray) -> np.ndarray:
-        return self.invariant._basis.evaluate(self.invariant._series, w)
+        return evaluate(self.invariant._series, w)
 
     def plot(
         self, jx: float | None = None, jy: float | None = None, resonances: int = 5, ax: Any = None
