@@ -22,10 +22,9 @@ from .normal_form import tune_shift_series
 from .resonances import OrderTooHigh, check_off_resonance, nearest_resonance, resonance_order
 from .resonant import CLOSEST, off_resonance, resonant_invariant
 from .result import NonlinearTwiss
-from .separatrix import Separatrix, checked, find_separatrix
+from .separatrix import DOUBTFUL_ERROR, Separatrix, checked, find_separatrix
 
 MAX_ORDER, MAX_ORDER_4D = 20, 6
-DOUBTFUL_ERROR = 0.1  # of a separatrix
 RESONANT_WITHIN = 1e-3  # of a resonance, in tune; the two gauges agree closely there
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..algebra.orbits import periodic_orbit
+from ..algebra.orbits import Orbit, periodic_orbit
 from ..algebra.polynomial import basis, basis_of
 
 LARGEST_ERROR = 0.35  # what is known worse than this is not reported
@@ -25,17 +25,34 @@ def confirm_cycle(
     orbit = _orbit_near(one_turn, points[:, cycle], stable)
     if orbit is None:
         return None
-    # Without its last two degrees the map tells how well it has converged out here.
-    shorter = basis(2, max(terms.degree - 2, min(terms.degree, 2))).resize(one_turn)
-    rougher = _orbit_near(shorter, orbit, stable)
+    rougher = _orbit_near(shortened(one_turn), orbit.points.T, stable)
     if rougher is None:
         return None
-    error = _distance(points[:, cycle], orbit) + _distance(rougher, orbit)
+    error = sum(distance(w, orbit.points.T) for w in (points[:, cycle], rougher.points.T))
     return (cycle, error) if error < LARGEST_ERROR else None
 
 
-def _orbit_near(one_turn: np.ndarray, guess: np.ndarray, stable: bool) -> np.ndarray | None:
-    """The stable or hyperbolic orbit (2, period) next to the points `guess`."""
+def shortened(one_turn: np.ndarray) -> np.ndarray:
+    """Without its last two degrees a map tells how well it has converged."""
+    degree = basis_of(one_turn, 2).degree
+    return basis(2, max(degree - 2, min(degree, 2))).resize(one_turn)
+
+
+def orbit_through(
+    one_turn: np.ndarray, first: np.ndarray, period: int, points: np.ndarray, stable: bool
+) -> Orbit | None:
+    """The periodic orbit next to `first`, which runs close to some of the points (2, n)."""
+    terms, guess = basis_of(one_turn, 2), [first]
+    for _ in range(period - 1):
+        gaps = np.linalg.norm(points.T - terms.evaluate(one_turn, guess[-1]), axis=1)
+        guess.append(points[:, gaps.argmin()])
+    orbit = _orbit_near(one_turn, np.array(guess).T, stable)
+    # Once more, for the matrix on the orbit itself.
+    return orbit and _orbit_near(one_turn, orbit.points.T, stable)
+
+
+def _orbit_near(one_turn: np.ndarray, guess: np.ndarray, stable: bool) -> Orbit | None:
+    """The stable or hyperbolic orbit next to the points `guess` (2, period)."""
     terms, size = basis_of(one_turn, 2), np.abs(guess).max()
     jacobian = terms.jacobian(one_turn)
 
@@ -47,8 +64,9 @@ def _orbit_near(one_turn: np.ndarray, guess: np.ndarray, stable: bool) -> np.nda
     if found is None or not np.abs(found.points.T - guess).max() < size:
         return None
     trace = np.trace(found.matrix)
-    return found.points.T if (abs(trace) < 2 + 1e-12 if stable else trace > 2 - 1e-12) else None
+    return found if (abs(trace) < 2 + 1e-12 if stable else trace > 2 - 1e-12) else None
 
 
-def _distance(points: np.ndarray, orbit: np.ndarray) -> float:
+def distance(points: np.ndarray, orbit: np.ndarray) -> float:
+    """The largest one, against the radius."""
     return float((np.hypot(*(points - orbit)) / np.hypot(*orbit)).max())

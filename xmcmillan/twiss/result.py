@@ -261,7 +261,7 @@ class NonlinearTwiss(MapResult):
             cut_by = tuple(separatrix.pop("cut_by") if doc["version"] > 1 else ())
             parts: dict[str, Any] = _arrays(separatrix) | {"cut_by": cut_by}
             parts["islands"] = parts["islands"] and Islands(**_arrays(parts["islands"]))
-            separatrix = Separatrix(**parts, _curves=curves, _frame=turn.frame)
+            separatrix = Separatrix(**parts, _curves=curves, _map=one_turn, _tune=doc["tune"])
         if transport is not None:
             s, series = _storage.floats(transport["s"]), _storage.floats(transport["series"])
             transport = Transport(transport["names"], s, series)

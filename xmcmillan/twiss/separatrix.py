@@ -1,6 +1,7 @@
 """The separatrix of K, reported only where the map itself has the periodic orbit."""
 
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,6 +13,11 @@ from .checks import miss_of, phases_to_check
 from .cycles import LARGEST_ERROR, confirm_cycle
 from .islands import Islands, find_islands
 from .level_curves import LevelCurves, angle, direction
+
+if TYPE_CHECKING:
+    from .refined_separatrix import RefinedSeparatrix
+
+DOUBTFUL_ERROR = 0.1
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -53,11 +59,35 @@ class Separatrix:
     islands: Islands | None
     cut_by: tuple[str, ...] = ()
     _curves: LevelCurves
-    _frame: Frame
+    _map: TaylorMap
+    _tune: float
+
+    @property
+    def _frame(self) -> Frame:
+        return normalised_map(self._map).frame
 
     def contains(self, x: ArrayLike, px: ArrayLike) -> np.ndarray:
         """Whether points lie inside. Vectorised, in physical coordinates."""
         return self._curves.contains(self._frame.normalised(x, px))[()]
+
+    def refined(self) -> "RefinedSeparatrix":
+        """The same from the map's own periodic orbit and its invariant manifolds, without K.
+
+        Nothing is tracked, so saved results can do it too. It adds `lobe_area`.
+
+        Raises
+        ------
+        PhysicsError
+            If the manifolds of neighbouring saddles do not join into a closed curve.
+
+        Warns
+        -----
+        PhysicsWarning
+            If its error is above 10 %.
+        """
+        from .refined_separatrix import refine
+
+        return refine(self)
 
     def __repr__(self) -> str:
         return (
@@ -102,7 +132,8 @@ def find_separatrix(curves: LevelCurves, one_turn: TaylorMap, tune: float) -> Se
         error=float(error),
         islands=find_islands(curves, turn, saddles),
         _curves=curves,
-        _frame=frame,
+        _map=one_turn,
+        _tune=tune,
     )
 
 
@@ -113,11 +144,16 @@ def checked(found: Separatrix, one_turn: TaylorMap, tune: float) -> Separatrix:
     saddles, curve = (found._frame.normalised(*z) for z in (found.saddles.T, (found.x, found.px)))
     nearest = np.abs(angle(curve) - theta[:, None]).argmin(axis=1)
     miss = miss_of(one_turn, np.c_[saddles, curve[:, nearest]])
-    # The curve is a balance against the slow phase drift that the distance to the resonance makes.
-    drift = 2 * np.pi * abs(tune - round(found.period * tune) / found.period)
-    extra = min(2 * float(np.sqrt(np.mean(miss.relative**2))) / max(drift, 1e-15), 10.0)
+    extra = effect_of(float(np.sqrt(np.mean(miss.relative**2))), tune, found.period)
     islands = found.islands and replace(found.islands, error=found.islands.error + extra)
     return replace(found, error=found.error + extra, islands=islands, cut_by=miss.stopped_by)
+
+
+def effect_of(miss: float, tune: float, period: int) -> float:
+    """The relative error of a separatrix whose map misses by this share of the amplitude."""
+    # The curve is a balance against the slow phase drift that the distance to the resonance makes.
+    drift = 2 * np.pi * abs(tune - round(period * tune) / period)
+    return min(2 * miss / max(drift, 1e-15), 10.0)
 
 
 def _is_low_order(saddles: int, tune: float) -> bool:

@@ -26,6 +26,7 @@ class Tori:
         self._bend = lower.change_variables(
             lower.resize(distortion), np.linalg.inv(from_complex(4))
         ).real
+        self._gentle = basis(4, 3).resize(self._bend)
         self._straighten = lower.inverse(self._bend)
         self._both = np.vstack([terms.resize(self._straighten), k])
         self._actions = actions
@@ -53,7 +54,7 @@ class Tori:
             rho, phasor = evaluate(self._rho, actions), np.exp(1j * angles)
             h, rows = np.sqrt(np.abs(rho)) * phasor, np.arange(actions.shape[1])
             for attempt in range(60):
-                trial = evaluate(self._bend, np.stack([h.real, -h.imag], axis=1).reshape(4, -1))
+                trial = evaluate(self._bend, _real(h))
                 values = evaluate(self._both, trial)
                 found, has = _complex(values[:4]), evaluate(self._actions, values[4:])
                 # Next to a vanishing action the invariant can be too large even at the centre.
@@ -62,11 +63,19 @@ class Tori:
                 miss = np.sqrt(np.sum(np.abs(step) ** 2, axis=0) / (rho.sum(axis=0) + 1e-300))
                 better = miss < misses[rows]
                 w[:, rows[better]], misses[rows[better]] = trial[:, better], miss[better]
-                go_on = (miss > 1e-10) & (better | (attempt < 5))
+                # So small a last step needs no check, and only the first terms of the bend.
+                done = better & (miss < 1e-7)
+                ends = (evaluate(self._gentle, _real(g[:, done])) for g in (h + step, h))
+                w[:, rows[done]] += np.subtract(*ends)
+                go_on = ~done & np.isfinite(miss) & (better | (attempt < 5))
                 if not go_on.any():
                     break
                 h, rho, phasor, rows = (a[..., go_on] for a in (h + step, rho, phasor, rows))
         return w, misses
+
+
+def _real(h: np.ndarray) -> np.ndarray:
+    return np.array([h[0].real, -h[0].imag, h[1].real, -h[1].imag])
 
 
 def _complex(w: np.ndarray) -> np.ndarray:

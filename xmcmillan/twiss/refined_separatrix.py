@@ -1,0 +1,167 @@
+"""The separatrix of the map itself: its hyperbolic orbit, joined by the invariant manifolds."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..algebra.normalised import NormalisedMap
+from ..algebra.taylor import normalised_map
+from ..errors import PhysicsError, warn
+from .cycles import distance, orbit_through, shortened
+from .islands import Islands
+from .level_curves import angle
+from .manifolds import NoConnection, clockwise, connect, saddle_near
+from .separatrix import DOUBTFUL_ERROR, Separatrix, effect_of, find_separatrix
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class RefinedSeparatrix(Separatrix):
+    """A `Separatrix` that follows the unstable manifold of each saddle, then the stable manifold
+    of the next. They are joined half way, at the crossing that leaves the smaller area.
+
+    `level` is the mean of K on the saddles, and `cut_by` is that of K's curve.
+
+    Attributes
+    ----------
+    lobe_area
+        The area [m rad] between the two manifolds from one crossing to the next. So much leaves
+        the curve in every turn, and so much enters. It is 0 if it is below `lobe_error`.
+    lobe_error
+        Estimated absolute error of `lobe_area` [m rad].
+    """
+
+    lobe_area: float
+    lobe_error: float
+
+    def contains(self, x: ArrayLike, px: ArrayLike) -> np.ndarray:
+        """Whether points lie inside. Vectorised, in physical coordinates."""
+        w, (theta, corners) = self._frame.normalised(x, px), self._polygon
+        after = np.searchsorted(theta, angle(w))
+        a, b = corners[:, after - 1], corners[:, after % len(theta)]
+        with np.errstate(all="ignore"):
+            return ((b[1] - a[1]) * (w[0] - a[0]) > (b[0] - a[0]) * (w[1] - a[1]))[()]
+
+    @cached_property
+    def _polygon(self) -> tuple[np.ndarray, np.ndarray]:
+        corners = self._frame.normalised(self.x[:-1], self.px[:-1])
+        return np.sort(angle(corners)), corners[:, np.argsort(angle(corners))]
+
+    def refined(self) -> "RefinedSeparatrix":
+        return self
+
+
+class _Boundary(NamedTuple):
+    saddles: np.ndarray  # (2, n)
+    curve: np.ndarray  # (2, points), clockwise
+    area: float
+    lobe: float
+    noise: float  # of the lobe
+    leak: float  # of the area
+
+
+def refine(found: Separatrix) -> RefinedSeparatrix:
+    turn, frame = normalised_map(found._map), found._frame
+    short = replace(turn, series=shortened(turn.series))
+    guess = frame.normalised(*found.saddles.T)
+    try:
+        best = _boundary(turn, guess, found.period, side=1)
+    except NoConnection as cause:
+        raise PhysicsError(
+            f"This separatrix cannot be refined: {cause}. The edge is chaotic there, or the map of "
+            f"order {found._map.order} is too short. Raise the order or move the tune nearer the "
+            "resonance; otherwise keep the separatrix of K, or track with xm.dynamic_aperture."
+        ) from None
+    inherited = _error_of_map(found, guess)
+    try:
+        rough = _boundary(short, best.saddles, found.period, side=1)
+        change = max(2 * distance(rough.saddles, best.saddles), abs(rough.area / best.area - 1))
+        lobe_error = best.noise + abs(rough.lobe - best.lobe) + inherited * best.lobe
+    except NoConnection:  # then only K vouches for it
+        change = found.error + abs(found.area / best.area - 1)
+        lobe_error = best.noise + best.lobe * change
+    error = change + best.leak / best.area + inherited + 1e-12
+    if not error <= DOUBTFUL_ERROR:
+        warn(
+            f"The refined separatrix has an estimated error of {error:.0%}. Raise the order. If "
+            "the error stays, the ring differs out there from its series: track it."
+        )
+    x, px = frame.physical(np.c_[best.curve, best.curve[:, 0]])
+    return RefinedSeparatrix(
+        saddles=frame.physical(best.saddles).T,
+        period=found.period,
+        x=x,
+        px=px,
+        area=float(best.area),
+        aperture=float(np.hypot(*best.curve).min() * frame.matrix[0, 0]),
+        level=float(found._curves.value(best.saddles).mean()),
+        error=float(error),
+        islands=found.islands and _islands(found, (turn, short), best, error),
+        cut_by=found.cut_by,
+        lobe_area=float(best.lobe) if best.lobe > lobe_error else 0.0,
+        lobe_error=float(lobe_error if best.lobe > lobe_error else lobe_error + best.lobe),
+        _curves=found._curves,
+        _map=found._map,
+        _tune=found._tune,
+    )
+
+
+def _error_of_map(found: Separatrix, saddles: np.ndarray) -> float:
+    """What rounding, the map's own error and the miss of real particles do to a separatrix."""
+    turn, errors = normalised_map(found._map), found._map.error
+    reach = np.hypot(*saddles).max() / min(turn.radius, turn.frame.one_radian)
+    miss = 1e-15 + errors[1:] @ reach ** np.arange(len(errors) - 1)
+    # Real particles went round when K was found, and their share of its error is what is left.
+    alone = find_separatrix(found._curves, found._map, found._tune)
+    particles = found.error - (0.0 if alone is None else alone.error)
+    return max(effect_of(miss, found._tune, found.period), particles)
+
+
+def _boundary(turn: NormalisedMap, guess: np.ndarray, period: int, side: int) -> _Boundary:
+    """Through the saddles next to `guess` (2, n), which is in clockwise order."""
+    count, inverse = guess.shape[1], turn.terms.inverse(turn.series)
+    saddles = [saddle_near(turn.series, point, period, guess) for point in guess.T]
+    points, arcs = np.array([saddle.point for saddle in saddles]).T, []
+    # Neighbours lie on different orbits, if there are several. The turns give the other arcs.
+    for i, start in enumerate(saddles[: count // period]):
+        sense = clockwise(start.point, side * start.eigen()[1][:, 1])
+        end = saddle_near(inverse, points[:, (i + sense) % count], period, points)
+        arcs.append(connect(turn, inverse, period, start, end, side))
+    pieces = [piece for arc in arcs for piece in np.moveaxis(arc.curves, 1, 0)]
+    backwards = max(-(sense * np.diff(np.unwrap(angle(piece)))).min() for piece in pieces)
+    if side == 1 and backwards > 1e-2:
+        raise NoConnection("its manifolds fold back before they meet")
+    curve = np.hstack(pieces)
+    curve = curve[:, np.argsort((angle(curve) - angle(points[:, 0]) + 1e-9) % (2 * np.pi))]
+    widest = max(arcs, key=lambda arc: arc.lobe)
+    area, leak = sum(arc.area for arc in arcs), sum(arc.leak for arc in arcs)
+    return _Boundary(points, curve, area, widest.lobe, widest.noise, leak)
+
+
+def _islands(
+    found: Separatrix, maps: tuple[NormalisedMap, NormalisedMap], inner: _Boundary, error: float
+) -> Islands | None:
+    """K's islands, with the map's own centres, and its areas where the outer manifolds join."""
+    assert found.islands is not None
+    guess, period = found._frame.normalised(*found.islands.centres.T), found.period
+    orbits = [
+        [orbit_through(turn.series, point, period, guess, stable=True) for point in guess.T]
+        for turn in maps
+    ]
+    if any(orbit is None for row in orbits for orbit in row):
+        return found.islands
+    centres, rough = (np.array([orbit.points[0] for orbit in row if orbit]).T for row in orbits)
+    islands = replace(found.islands, centres=found._frame.physical(centres).T)
+    try:
+        outer, other = (_boundary(turn, inner.saddles, period, side=-1) for turn in maps)
+    except NoConnection:
+        return islands
+    count = inner.saddles.shape[1]
+    total = outer.area - inner.area - count * inner.lobe
+    doubt = abs(other.area - outer.area) + outer.leak + error * inner.area
+    error = max(2 * distance(rough, centres), doubt / total if total > 0 else np.inf)
+    if not error < (DOUBTFUL_ERROR if np.isnan(islands.areas).any() else islands.error):
+        return islands
+    return replace(islands, areas=np.full(len(islands.areas), total / count), error=float(error))
