@@ -15,6 +15,7 @@ import xtrack as xt
 import xmcmillan as xm
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+from test_public_rings import set_tune  # noqa: E402
 from tracked_manifolds import tracked_separatrix, turns_of  # noqa: E402
 from tracking import misalign  # noqa: E402
 
@@ -43,10 +44,10 @@ def thin_ring(qx, qy, **strengths):
     return line
 
 
-def delivery_ring(seed=None):
+def delivery_ring(seed=None, rms=1e-4):
     line = xm.lattices.delivery_ring()
     line.cycle(name_first_element="ess1", inplace=True)
-    return line if seed is None else misalign(line, 1e-4, seed)
+    return line if seed is None else misalign(line, rms, seed)
 
 
 def row(label, line, order=8, plane="x", delta0=0.0):
@@ -84,14 +85,16 @@ def separatrices():
     for order in (4, 6, 8, 10):
         row("Delivery Ring", line, order)
     row("The same, δ = 1e-3", line, delta0=1e-3)
-    row("The same, 0.1 mm errors", delivery_ring(seed=1), 6)
+    row("The same, 0.1 mm errors", delivery_ring(seed=1), 4)
+    row("The same, 0.01 mm errors", delivery_ring(seed=1, rms=1e-5))
     pimms = peers.load("pimms")
+    set_tune(pimms, 1.6597)
     row("PIMMS", pimms)
     row("Sextupole, Qx = 1.36", thin_ring(1.36, 1.19, knl=[0, 0, 3]))
     row("Sextupole, Qx = 1.12", thin_ring(1.12, 1.19, knl=[0, 0, 3]))
     row("Sextupole, Qx = 1.205", thin_ring(1.205, 1.13, knl=[0, 0, 3]))
     row("Octupole, Qx = 1.26", thin_ring(1.26, 1.19, knl=[0, 0, 0, -300]))
-    row("Octupole, Qx = 1.4", thin_ring(1.4, 1.19, knl=[0, 0, 0, 300]))
+    row("Octupole, Qx = 1.45", thin_ring(1.45, 1.19, knl=[0, 0, 0, 300]))
     row("Skew sextupole, Qy = 1.345", thin_ring(1.19, 1.345, ksl=[0, 0, 3]), plane="y")
     row("Coupled, Qx = 1.345", thin_ring(1.345, 1.19, knl=[0, 0, 3], ksl=[1e-4, 0.02]))
 

@@ -71,11 +71,12 @@ def tracked_separatrix(forward, backward, guesses, period, centre, phase, outer=
             pieces.append(repeated(step, pieces[-1], period))
         z = np.hstack(pieces)
         theta = gone(z)
-        keep = (theta > 1e-3) & ~np.logical_or.accumulate(theta > reach)
-        theta, z = np.r_[0, theta[keep]], np.c_[point, z[:, keep]] - centre
+        keep = (theta > 1e-4) & ~np.logical_or.accumulate(theta > reach)
+        theta, z = theta[keep], z[:, keep] - centre
         curve = make_interp_spline(theta, z, k=5, axis=1)
         sweep = make_interp_spline(theta, area_form(z, curve(theta, 1)), k=5)
-        return curve, sweep.antiderivative()
+        integral, first = sweep.antiderivative(), area_form(point - centre, z[:, :1])
+        return curve, lambda t: first + integral(t) - integral(theta[0])
 
     area, lobes = 0.0, []
     for i, (point, multiplier, direction) in enumerate(out):
@@ -87,9 +88,9 @@ def tracked_separatrix(forward, backward, guesses, period, centre, phase, outer=
         sense *= -1 if outer else 1
         other = home[(i + sense) % len(out)]
         arc = (sense * np.diff(phase(np.c_[point, other[0]]))[0] - 0.1) % (2 * np.pi) + 0.1
-        width = min(0.2 * np.log(multiplier), 0.35)
-        leaving, swept = branch(forward, *out[i], sense, (0.6 + width) * arc)
-        arriving, rest = branch(backward, *other, -sense, (0.6 + width) * arc)
+        width = min(0.4 * np.log(multiplier), 0.4)
+        leaving, swept = branch(forward, *out[i], sense, (0.55 + width) * arc)
+        arriving, rest = branch(backward, *other, -sense, (0.55 + width) * arc)
         theta = arc * (0.5 + width * np.linspace(-1, 1, 4001))
         jump = area_form(leaving(theta), arriving(arc - theta))
         joined = sense * (swept(theta) + jump - rest(arc - theta))

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -22,7 +23,15 @@ from .normal_form import tune_shift_series
 from .resonances import OrderTooHigh, check_off_resonance, nearest_resonance, resonance_order
 from .resonant import CLOSEST, off_resonance, resonant_invariant
 from .result import NonlinearTwiss
-from .separatrix import DOUBTFUL_ERROR, Separatrix, checked, find_separatrix
+from .separatrix import (
+    DIVERGENCE,
+    DOUBTFUL_ERROR,
+    Separatrix,
+    checked,
+    cut,
+    diverges,
+    find_separatrix,
+)
 
 MAX_ORDER, MAX_ORDER_4D = 20, 6
 RESONANT_WITHIN = 1e-3  # of a resonance, in tune; the two gauges agree closely there
@@ -54,7 +63,8 @@ def nonlinear_twiss(
     order
         From 0 to 20; to 6 for both planes. K(order) has degree order + 2, and K(0) is the
         Courant-Snyder form. If you give none and K(6) reaches a resonance that the tunes are on,
-        the highest order that works is taken, with a warning.
+        the highest order that works is taken, with a warning. So is K(4), where coupling hides
+        the separatrix from K(6).
     plane
         "x" or "y" give a `NonlinearTwiss` of that eigenmode moving alone. "xy" gives a
         `NonlinearTwiss4D`, with two invariants.
@@ -75,17 +85,22 @@ def nonlinear_twiss(
     Warns
     -----
     PhysicsWarning
-        As `one_turn_map`, and if the separatrix's error is above 10 %.
+        As `one_turn_map`, if the separatrix's error is above 10 %, and if coupling hides the
+        separatrix at this order.
     """
     nt = analyse(line, order, at, plane, delta0, gauge, method)
     found = getattr(nt, "separatrix", None)
     if found is None or found.error <= DOUBTFUL_ERROR:
         return nt
     size = f"{found.error:.0%}" if found.error < 1 else "over 100%"
+    cure = (
+        f"{DIVERGENCE}. Try a lower order."
+        if diverges(normalised_map(nt.map), found)
+        else "Try another order, or a tune nearer the resonance."
+    )
     doubt = (
-        f"The separatrix of K({nt.order}) has an estimated error of {size}. Try another order, or "
-        "a tune nearer the resonance. If the error stays, the ring differs out there from its "
-        "series about the closed orbit: track it."
+        f"The separatrix of K({nt.order}) has an estimated error of {size}. {cure} If the error "
+        "stays, the ring differs out there from its series about the closed orbit: track it."
     )
     return _with_warning(nt, doubt)
 
@@ -124,7 +139,31 @@ def analyse(
             return analyse_both_planes(one_turn, order, gauge, doubts)
         return _analyse_plane(one_turn, order, gauge, doubts, transport)
 
-    return _highest_that_works(at_order, order)
+    nt = _highest_that_works(at_order, order)
+    lower = None if both else _order_with_separatrix(nt, gauge)
+    if lower is None:
+        return nt
+    lost = f"The ring has a separatrix that K({nt.order}) misses. {DIVERGENCE}"
+    if isinstance(line, TaylorMap):
+        return _with_warning(nt, f"{lost}. Analyse the line itself, with order={lower}.")
+    if not isinstance(order, DefaultOrder):
+        return _with_warning(nt, f"{lost}. Pass order={lower}, which finds it.")
+    nt = analyse(line, lower, at, plane, delta0, gauge, method)
+    return _with_warning(nt, f"{lost}, so this is K({lower}). Pass order={lower} to say so.")
+
+
+def _order_with_separatrix(nt: NonlinearTwiss, gauge: str) -> int | None:
+    """A lower order that finds the separatrix which a coupled mode's diverging series hides."""
+    turn = normalised_map(nt.map)
+    if nt.separatrix is not None or turn.density is None:
+        return None
+    for lower in (order for order in (8, 6, 4) if order < nt.order):
+        shorter = with_normalised(nt.map, cut(turn, min(lower + 3, turn.terms.degree)))
+        with suppress(PhysicsError):
+            found = _best_invariant(shorter, nt.tune, lower, gauge)[2]
+            if found is not None and found.error < DOUBTFUL_ERROR and diverges(turn, found):
+                return lower
+    return None
 
 
 def _highest_that_works(at_order: Callable[[int], Any], order: int) -> Any:

@@ -67,9 +67,9 @@ def connect(
         raise NoConnection("the manifolds of neighbouring saddles do not face each other")
     # A lone saddle joins itself, a whole circle later.
     half = ((sense * (angle(end.point) - angle(start.point)) - 0.01) % (2 * np.pi) + 0.01) / 2
-    # Two periods tell a thin lobe from a leak. Of a fast orbit only one is near the middle.
+    # Two periods tell a thin lobe from a leak. Of a fast orbit barely one is near the middle.
     cycle = max(rate, 0.2)  # a slower one has no lobes above rounding, and would hide its leak
-    window = cycle * (1 if cycle < 1.5 else 0.5)
+    window = cycle * (1 if cycle < 1.5 else 0.6)
     margin = window + 0.1 * cycle + 10 * SPACING
     leaving, middle = _manifold(turn.series, period, start, heading, half, margin)
     arriving, its_middle = _manifold(inverse, period, end, inwards, half, margin)
@@ -101,11 +101,11 @@ def _junction(
         if len(peaks) < 2:  # the manifolds pass each other by
             middle = len(areas) // 2
             return middle, areas[middle], 0.0, np.ptp(areas), np.ptp(areas) / min(rate, 1)
-        lobes = np.abs(np.diff(peaks))
-        noise = np.ptp(peaks[::2]) + np.ptp(peaks[1::2])
-        near = np.argsort(np.abs(periods[turning]))[:2]
-        least = near[peaks[near].argmin()]
-        return turning[least], peaks[least], lobes.max(), noise, noise / min(rate, 1)
+        lobe, when = np.abs(np.diff(peaks)).max(), periods[turning]
+        twins = np.abs(when[:, None] - when - 1) < 0.05  # a crossing and its image
+        noise = np.abs(peaks[:, None] - peaks)[twins].max(initial=0) + 1e-5 * lobe
+        least = int(np.where(np.abs(when) < 0.55, peaks, np.inf).argmin())
+        return turning[least], peaks[least], lobe, noise, noise / min(rate, 1)
     trend = np.polynomial.polynomial.polyvander(periods, 5)
     waves = np.exp(2j * np.pi * np.outer(periods, [1, 2, 3])).view(float)
     fit = np.linalg.lstsq(np.c_[trend, waves], areas - areas.mean())[0]
@@ -162,7 +162,8 @@ def _sweep(turn: NormalisedMap, w: np.ndarray, speed: np.ndarray) -> np.ndarray:
 
 def _chord(turn: NormalisedMap, a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """The same along a short straight line, by Simpson's rule."""
-    return sum(k * _sweep(turn, w, b - a) for k, w in ((1, a), (4, (a + b) / 2), (1, b))) / 6
+    first, middle, last = (_sweep(turn, w, b - a) for w in (a, (a + b) / 2, b))
+    return (first + 4 * middle + last) / 6
 
 
 def _iterates(step: Step, w: np.ndarray, count: int) -> np.ndarray:
@@ -243,7 +244,7 @@ def _flow(advance: Step, start: np.ndarray, rate: float, times: np.ndarray) -> n
 
 
 def saddle_near(series: np.ndarray, guess: np.ndarray, period: int, others: np.ndarray) -> Saddle:
-    """The map's hyperbolic point next to `guess`, whose orbit runs close to some `others` (2, n)."""
+    """The hyperbolic point next to `guess`, whose orbit runs close to some `others` (2, n)."""
     orbit = orbit_through(series, guess, period, others, stable=False)
     if orbit is None:
         raise NoConnection("the map has no hyperbolic orbit next to the saddles of K")

@@ -1,8 +1,7 @@
 """What the results for one plane and for both have in common."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from dataclasses import dataclass
-from textwrap import fill
 from typing import Any
 
 import numpy as np
@@ -12,12 +11,13 @@ from ..algebra.normalised import NormalisedMap
 from ..algebra.taylor import TaylorMap, method_text, normalised_map, place_text
 from ..errors import listing
 from .invariant import Invariant
+from .summary import Rows, Summarised
 
 DOUBTFUL_DRIFT, MEANINGLESS_DRIFT = 0.05, 0.5  # relative changes of K along an orbit
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class MapResult(ABC):
+class MapResult(Summarised):
     invariant: Invariant
     gauge: str
     map: TaylorMap
@@ -68,13 +68,15 @@ class MapResult(ABC):
             "map": self.map._to_document()
         }
 
-    def _summary(self, rows: list[tuple[str, str]]) -> str:
-        rows = [*rows, ("map", f"order {self.map.order}, {method_text(self.map)}")]
+    @abstractmethod
+    def _rows(self) -> Rows: ...
+
+    def _summary(self) -> tuple[str, Rows]:
+        rows = [*self._rows(), ("map", f"order {self.map.order}, {method_text(self.map)}")]
         if self.switched_off:
             rows += [
                 ("switched off", f"{listing(self.switched_off, 5)}: time-dependent, like the RF")
             ]
         rows += [("warning", doubt) for doubt in self.warnings]
         head = f"Nonlinear Twiss K({self.order}), {self.gauge} gauge, {place_text(self.map)}"
-        lines = (fill(f"  {name:14}{text}", 100, subsequent_indent=" " * 16) for name, text in rows)
-        return "\n".join([head, *lines])
+        return head, rows

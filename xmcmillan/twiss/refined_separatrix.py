@@ -8,13 +8,23 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..algebra.normalised import NormalisedMap
-from ..algebra.taylor import normalised_map
+from ..algebra.taylor import normalised_map, place_text
 from ..errors import PhysicsError, warn
 from .cycles import distance, orbit_through, shortened
 from .islands import Islands
 from .level_curves import angle
 from .manifolds import NoConnection, clockwise, connect, saddle_near
-from .separatrix import DOUBTFUL_ERROR, Separatrix, effect_of, find_separatrix
+from .separatrix import (
+    DIVERGENCE,
+    DOUBTFUL_ERROR,
+    Separatrix,
+    best_degree,
+    cut,
+    diverges,
+    effect_of,
+    find_separatrix,
+)
+from .summary import Rows
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -52,6 +62,11 @@ class RefinedSeparatrix(Separatrix):
     def refined(self) -> "RefinedSeparatrix":
         return self
 
+    def _summary(self) -> tuple[str, Rows]:
+        lobe = f"{self.lobe_area:.4g} m rad, estimated error " if self.lobe_area else "below "
+        rows = [*super()._summary()[1], ("lobe area", f"{lobe}{self.lobe_error:.0e} m rad")]
+        return f"Separatrix of the map of order {self._map.order}, {place_text(self._map)}", rows
+
 
 class _Boundary(NamedTuple):
     saddles: np.ndarray  # (2, n)
@@ -63,16 +78,17 @@ class _Boundary(NamedTuple):
 
 
 def refine(found: Separatrix) -> RefinedSeparatrix:
-    turn, frame = normalised_map(found._map), found._frame
-    short = replace(turn, series=shortened(turn.series))
+    whole, frame = normalised_map(found._map), found._frame
     guess = frame.normalised(*found.saddles.T)
+    turn = cut(whole, best_degree(whole, guess))
+    short = replace(turn, series=shortened(turn.series))
+    cure = f"{DIVERGENCE}: move a tune" if diverges(whole, found) else "Try a higher order"
     try:
         best = _boundary(turn, guess, found.period, side=1)
     except NoConnection as cause:
         raise PhysicsError(
-            f"This separatrix cannot be refined: {cause}. The edge is chaotic there, or the map of "
-            f"order {found._map.order} is too short. Raise the order or move the tune nearer the "
-            "resonance; otherwise keep the separatrix of K, or track with xm.dynamic_aperture."
+            f"This separatrix cannot be refined: {cause}. The edge is chaotic, or the map is poor "
+            f"there. {cure}. Otherwise keep the separatrix of K, or track with xm.dynamic_aperture."
         ) from None
     inherited = _error_of_map(found, guess)
     try:
@@ -85,8 +101,8 @@ def refine(found: Separatrix) -> RefinedSeparatrix:
     error = change + best.leak / best.area + inherited + 1e-12
     if not error <= DOUBTFUL_ERROR:
         warn(
-            f"The refined separatrix has an estimated error of {error:.0%}. Raise the order. If "
-            "the error stays, the ring differs out there from its series: track it."
+            f"The refined separatrix has an estimated error of {error:.0%}. {cure}. If the error "
+            "stays, the ring differs out there from its series about the closed orbit: track it."
         )
     x, px = frame.physical(np.c_[best.curve, best.curve[:, 0]])
     return RefinedSeparatrix(

@@ -20,7 +20,7 @@ from .islands import Islands
 from .level_curves import LevelCurves, direction, full_circle
 from .map_result import DOUBTFUL_DRIFT, MEANINGLESS_DRIFT, MapResult
 from .separatrix import Separatrix
-from .summary import summary_rows
+from .summary import Rows, summary_rows
 from .table import invariant_table
 
 FORMAT_VERSION = 2
@@ -151,14 +151,14 @@ class NonlinearTwiss(MapResult):
                 f"{doubtful} of these points, so their tune, action and angle are rough, or NaN. "
                 "Raise the order, or track at these amplitudes."
             )
-        elif angles and self._curves.ends_at_saddle:
-            # The period diverges at the separatrix, and magnifies K's error without limit.
-            if close := np.sum(moving * (1 + drift) > self._curves.last_level):
-                warn(
-                    f"{close} of these points lie closer to the separatrix than K({self.order}) is "
-                    "conserved, so their orbits may escape, and their angles need not advance "
-                    "evenly. Raise the order, or leave them out."
-                )
+        # The period diverges at the separatrix, and magnifies K's error without limit.
+        close = np.sum(moving * (1 + drift) > self._curves.last_level)
+        if angles and close and not doubtful and self._curves.ends_at_saddle:
+            warn(
+                f"{close} of these points lie closer to the separatrix than K({self.order}) is "
+                "conserved, so their orbits may escape, and their angles need not advance evenly. "
+                "Raise the order, or leave them out."
+            )
         if len(theta := phases_to_check(self.map)):
             few = knots[sample(np.where(at_knots < DOUBTFUL_DRIFT, knots, 0))]
             orbits = self._curves.rays(theta).radius(few) * direction(theta)[:, None]
@@ -225,8 +225,8 @@ class NonlinearTwiss(MapResult):
 
         return plot_phase_space(self, tracked, ax)
 
-    def __repr__(self) -> str:
-        return self._summary(summary_rows(self))
+    def _rows(self) -> Rows:
+        return summary_rows(self)
 
     @classmethod
     def from_json(cls, path: _storage.PathLike) -> "NonlinearTwiss":

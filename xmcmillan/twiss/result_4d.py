@@ -16,6 +16,7 @@ from .action_angle import wrapped
 from .checks import check_tunes, checked_actions, phases_to_check, sample
 from .invariant import Invariant
 from .map_result import DOUBTFUL_DRIFT, MEANINGLESS_DRIFT, MapResult
+from .summary import TRACK, Rows
 from .tori import Tori
 
 FORMAT_VERSION = 1
@@ -116,7 +117,7 @@ class NonlinearTwiss4D(MapResult):
         It undoes `action_at` and `angle_at`. Even angles give a beam that does not filament.
         NaN, with a warning, where K has no such torus.
         """
-        if not all(np.iterable(pair) and len(pair) == 2 for pair in (action, angle)):
+        if not all(np.iterable(pair) and len(list(pair)) == 2 for pair in (action, angle)):
             raise ValueError("Give one for each mode: point_at((jx, jy), (angle_x, angle_y)).")
         given = np.array(np.broadcast_arrays(*action, *angle), float)
         flat = given.reshape(4, -1)
@@ -211,19 +212,21 @@ class NonlinearTwiss4D(MapResult):
 
         return plot_footprint(self, jx, jy, resonances, ax)
 
-    def __repr__(self) -> str:
+    def _rows(self) -> Rows:
         (xx, xy), (yx, yy) = self.detuning
-        rows = [
+        return [
             ("tunes", "{:.6f}, {:.6f}".format(*self.tune)),
             ("beta", "{:.6g} m, {:.6g} m".format(*self.beta)),
+            ("alpha", "{:z.6g}, {:z.6g}".format(*self.alpha)),
             (
                 "closed orbit",
                 "x = {:z.4f} mm, y = {:z.4f} mm".format(*1e3 * self.closed_orbit[::2]),
             ),
             ("detuning", f"dQx/dJx = {xx:z.6g} /m, dQx/dJy = {xy:z.6g} /m"),
             ("", f"dQy/dJx = {yx:z.6g} /m, dQy/dJy = {yy:z.6g} /m"),
+            ("separatrix", "none in four dimensions"),
+            ("", TRACK),
         ]
-        return self._summary(rows)
 
     @classmethod
     def from_json(cls, path: _storage.PathLike) -> "NonlinearTwiss4D":

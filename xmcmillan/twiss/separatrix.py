@@ -8,20 +8,26 @@ from numpy.typing import ArrayLike
 from scipy.special import roots_legendre
 
 from ..algebra.normalised import Frame, NormalisedMap
-from ..algebra.taylor import TaylorMap, normalised_map
+from ..algebra.polynomial import basis
+from ..algebra.taylor import TaylorMap, normalised_map, place_text
 from .checks import miss_of, phases_to_check
 from .cycles import LARGEST_ERROR, confirm_cycle
 from .islands import Islands, find_islands
 from .level_curves import LevelCurves, angle, direction
+from .summary import Rows, Summarised, headline, separatrix_rows
 
 if TYPE_CHECKING:
     from .refined_separatrix import RefinedSeparatrix
 
 DOUBTFUL_ERROR = 0.1
+DIVERGENCE = (
+    "The planes are coupled, and the series for this mode's surface diverges out there, as it "
+    "does beyond a weak coupling resonance"
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Separatrix:
+class Separatrix(Summarised):
     """The last closed level curve of K, which runs through its saddles.
 
     Attributes
@@ -89,11 +95,9 @@ class Separatrix:
 
         return refine(self)
 
-    def __repr__(self) -> str:
-        return (
-            f"<Separatrix with {len(self.saddles)} saddles, area {self.area:.5g} m rad, "
-            f"error {self.error:.0e}>"
-        )
+    def _summary(self) -> tuple[str, Rows]:
+        head = f"Separatrix of K({self._curves.terms.degree - 2}), {place_text(self._map)}"
+        return head, [("orbit", headline(self)), *separatrix_rows(self)]
 
 
 def find_separatrix(curves: LevelCurves, one_turn: TaylorMap, tune: float) -> Separatrix | None:
@@ -154,6 +158,32 @@ def effect_of(miss: float, tune: float, period: int) -> float:
     # The curve is a balance against the slow phase drift that the distance to the resonance makes.
     drift = 2 * np.pi * abs(tune - round(period * tune) / period)
     return min(2 * miss / max(drift, 1e-15), 10.0)
+
+
+def best_degree(turn: NormalisedMap, saddles: np.ndarray) -> int:
+    """The degree at which to cut the map at these points (2, n): its own, unless it diverges.
+
+    A coupled mode's surface ends where the detuning carries the tunes across a coupling
+    resonance, however weak. Beyond, its series is best cut at its smallest terms.
+    """
+    terms = turn.terms
+    if turn.density is None or terms.degree <= 5:
+        return terms.degree
+    radius = np.hypot(*saddles).max()
+    sizes = terms.largest_by_degree(turn.series) * radius ** np.arange(terms.degree + 1)
+    last_two = np.maximum(sizes[5:], sizes[4:-1])  # symmetry can cancel every other degree
+    return 5 + int(last_two.argmin()) if last_two[-1] > 2 * last_two.min() else terms.degree
+
+
+def diverges(turn: NormalisedMap, found: Separatrix) -> bool:
+    return best_degree(turn, turn.frame.normalised(*found.saddles.T)) < turn.terms.degree
+
+
+def cut(turn: NormalisedMap, degree: int) -> NormalisedMap:
+    """The map that an expansion to this lower degree would have given."""
+    terms = basis(2, degree)
+    density = None if turn.density is None else terms.resize(turn.density[: terms.starts[-1]])
+    return replace(turn, series=terms.resize(turn.series), density=density)
 
 
 def _is_low_order(saddles: int, tune: float) -> bool:

@@ -1,15 +1,43 @@
-"""A result as a few lines of text."""
+"""A result as a few lines of text, or as a table in a notebook."""
 
+from abc import ABC, abstractmethod
+from html import escape
 from math import isnan
+from textwrap import fill
 from typing import TYPE_CHECKING, Any
 
 from ..errors import listing
 
 if TYPE_CHECKING:
     from .result import NonlinearTwiss
+    from .separatrix import Separatrix
+
+Rows = list[tuple[str, str]]
+TRACK = "for the edge of stability, track: xm.dynamic_aperture(line), or xmcmillan aperture"
 
 
-def summary_rows(nt: "NonlinearTwiss") -> list[tuple[str, str]]:
+class Summarised(ABC):
+    @abstractmethod
+    def _summary(self) -> tuple[str, Rows]:
+        """A headline, and rows of a name and a text. An indented name belongs to the one above."""
+
+    def __repr__(self) -> str:
+        head, rows = self._summary()
+        lines = (fill(f"  {name:14}{text}", 100, subsequent_indent=" " * 16) for name, text in rows)
+        return "\n".join([head, *lines])
+
+    def _repr_html_(self) -> str:
+        head, rows = self._summary()
+        left = 'style="text-align: left; vertical-align: top; white-space: {}"'
+        body = "".join(
+            f"<tr><th {left.format('pre')}>{escape(name)}</th>"
+            f"<td {left.format('pre-wrap')}>{escape(text)}</td></tr>"
+            for name, text in rows
+        )
+        return f"<p><b>{escape(head)}</b></p><table>{body}</table>"
+
+
+def summary_rows(nt: "NonlinearTwiss") -> Rows:
     q, (position, momentum) = nt.plane, nt.closed_orbit
     detuning = nt.tune_coefficients[1]
     return [
@@ -21,24 +49,33 @@ def summary_rows(nt: "NonlinearTwiss") -> list[tuple[str, str]]:
     ]
 
 
-def _separatrix_rows(nt: "NonlinearTwiss") -> list[tuple[str, str]]:
+def _separatrix_rows(nt: "NonlinearTwiss") -> Rows:
     found = nt.separatrix
     if found is None:
-        hint = "" if nt._turn.density is None else "; near a coupling resonance, try a lower one"
-        return [("separatrix", f"none found at this order{hint}")]
+        of_a_ring = nt.map.method != "function"
+        return [("separatrix", "none found at this order"), *[("", TRACK)] * of_a_ring]
+    rows = separatrix_rows(found)
+    return [("separatrix", headline(found)), *((f"  {name}", text) for name, text in rows)]
+
+
+def headline(found: "Separatrix") -> str:
+    return f"period {found.period}, estimated error {found.error:.0e}"
+
+
+def separatrix_rows(found: "Separatrix") -> Rows:
     rows = [
-        ("separatrix", f"period {found.period}, estimated error {found.error:.0e}"),
-        ("  area", f"{found.area:.5g} m rad"),
-        ("  aperture", f"{1e3 * found.aperture:.4g} mm"),
-        ("  saddles", _points(found.saddles)),
+        ("area", f"{found.area:.5g} m rad"),
+        ("aperture", f"{1e3 * found.aperture:.4g} mm"),
+        ("saddles", _points(found.saddles)),
     ]
     if found.cut_by:
-        rows += [("  cut by", f"{listing(found.cut_by, 5)}: a physical aperture lies inside it")]
+        rows += [("cut by", f"{listing(found.cut_by, 5)}: a physical aperture lies inside it")]
     if (islands := found.islands) is not None:
-        each = f"{islands.areas.mean():.4g} m rad each, estimated error {islands.error:.0e}"
+        area = islands.areas.mean()
+        each = "area not known" if isnan(area) else f"{area:.4g} m rad each"
         rows += [
-            ("islands", f"motion beyond is bounded; {each}"),
-            ("  centres", _points(islands.centres)),
+            ("islands", f"motion beyond is bounded; {each}, estimated error {islands.error:.0e}"),
+            ("centres", _points(islands.centres)),
         ]
     return rows
 
