@@ -87,7 +87,8 @@ def test_vertical_saved_and_pickled(tmp_path):
     nt.to_json(tmp_path / "nt.json")
     saved = xm.NonlinearTwiss.from_json(tmp_path / "nt.json").separatrix
     for copy in (saved, pickle.loads(pickle.dumps(found))):
-        assert repr(copy.refined()) == repr(found) and copy.refined().area == found.area
+        again = copy.refined()
+        assert repr(again) == repr(found) and again.area == found.area
     old = xm.NonlinearTwiss.from_json(Path(__file__).parent / "data/nonlinear_twiss_v1.json")
     assert old.separatrix.refined().area == pytest.approx(old.separatrix.area, rel=1e-3)
     assert "plane y" in found._repr_html_() and "jaw" in nt._repr_html_()
@@ -98,6 +99,14 @@ def test_what_real_particles_refuted_stays_in_the_error():
     line = thin_lens_ring(0.345, [0, 0, 5] + [0] * 9 + [1e30])  # beyond the map's order
     with pytest.warns(xm.PhysicsWarning, match="refined separatrix has an estimated error"):
         xm.nonlinear_twiss(line).separatrix.refined()
+
+
+@low_order
+def test_a_chaotic_edge_is_refused():
+    step = kicked_rotation(0.111, lambda x: -0.2 * x**4)
+    rough = xm.nonlinear_twiss(xm.TaylorMap.from_function(step, 5), order=2).separatrix
+    with pytest.raises(xm.PhysicsError, match="cannot be refined.*fold back"):
+        rough.refined()
 
 
 def test_coupling_that_hides_the_separatrix_is_named():

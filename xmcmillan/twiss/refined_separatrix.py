@@ -29,16 +29,17 @@ from .summary import Rows
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class RefinedSeparatrix(Separatrix):
-    """A `Separatrix` that follows the unstable manifold of each saddle, then the stable manifold
-    of the next. They are joined half way, at the crossing that leaves the smaller area.
+    """A `Separatrix` along the unstable manifold of each saddle and the stable one of the next.
 
+    They are joined half way, at the crossing that leaves the smaller area.
     `level` is the mean of K on the saddles, and `cut_by` is that of K's curve.
 
     Attributes
     ----------
     lobe_area
         The area [m rad] between the two manifolds from one crossing to the next. So much leaves
-        the curve in every turn, and so much enters. It is 0 if it is below `lobe_error`.
+        the curve in every turn for each periodic orbit on it, and so much enters. It is 0 if it
+        is below `lobe_error`.
     lobe_error
         Estimated absolute error of `lobe_area` [m rad].
     """
