@@ -103,7 +103,7 @@ def test_what_real_particles_refuted_stays_in_the_error():
 
 @low_order
 def test_a_chaotic_edge_is_refused():
-    step = kicked_rotation(0.111, lambda x: -0.2 * x**4)
+    step = kicked_rotation(0.111, lambda x: -0.2 * x**3)
     rough = xm.nonlinear_twiss(xm.TaylorMap.from_function(step, 5), order=2).separatrix
     with pytest.raises(xm.PhysicsError, match="cannot be refined.*fold back"):
         rough.refined()
