@@ -1,21 +1,33 @@
 """The separatrix of K, reported only where the map itself has the periodic orbit."""
 
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import roots_legendre
 
 from ..algebra.normalised import Frame, NormalisedMap
-from ..algebra.taylor import TaylorMap, normalised_map
+from ..algebra.polynomial import basis
+from ..algebra.taylor import TaylorMap, normalised_map, place_text
 from .checks import miss_of, phases_to_check
 from .cycles import LARGEST_ERROR, confirm_cycle
 from .islands import Islands, find_islands
 from .level_curves import LevelCurves, angle, direction
+from .summary import Rows, Summarised, headline, separatrix_rows
+
+if TYPE_CHECKING:
+    from .refined_separatrix import RefinedSeparatrix
+
+DOUBTFUL_ERROR = 0.1
+DIVERGENCE = (
+    "The planes are coupled, and the series for this mode's surface diverges out there, as it "
+    "does beyond a weak coupling resonance"
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Separatrix:
+class Separatrix(Summarised):
     """The last closed level curve of K, which runs through its saddles.
 
     Attributes
@@ -53,17 +65,39 @@ class Separatrix:
     islands: Islands | None
     cut_by: tuple[str, ...] = ()
     _curves: LevelCurves
-    _frame: Frame
+    _map: TaylorMap
+    _tune: float
+
+    @property
+    def _frame(self) -> Frame:
+        return normalised_map(self._map).frame
 
     def contains(self, x: ArrayLike, px: ArrayLike) -> np.ndarray:
         """Whether points lie inside. Vectorised, in physical coordinates."""
         return self._curves.contains(self._frame.normalised(x, px))[()]
 
-    def __repr__(self) -> str:
-        return (
-            f"<Separatrix with {len(self.saddles)} saddles, area {self.area:.5g} m rad, "
-            f"error {self.error:.0e}>"
-        )
+    def refined(self) -> "RefinedSeparatrix":
+        """The same from the map's own periodic orbit and its invariant manifolds, without K.
+
+        Nothing is tracked, so saved results can do it too. It adds `lobe_area`.
+
+        Raises
+        ------
+        PhysicsError
+            If the manifolds of neighbouring saddles do not join into a closed curve.
+
+        Warns
+        -----
+        PhysicsWarning
+            If its error is above 10 %.
+        """
+        from .refined_separatrix import refine
+
+        return refine(self)
+
+    def _summary(self) -> tuple[str, Rows]:
+        head = f"Separatrix of K({self._curves.terms.degree - 2}), {place_text(self._map)}"
+        return head, [("orbit", headline(self)), *separatrix_rows(self)]
 
 
 def find_separatrix(curves: LevelCurves, one_turn: TaylorMap, tune: float) -> Separatrix | None:
@@ -102,7 +136,8 @@ def find_separatrix(curves: LevelCurves, one_turn: TaylorMap, tune: float) -> Se
         error=float(error),
         islands=find_islands(curves, turn, saddles),
         _curves=curves,
-        _frame=frame,
+        _map=one_turn,
+        _tune=tune,
     )
 
 
@@ -113,11 +148,42 @@ def checked(found: Separatrix, one_turn: TaylorMap, tune: float) -> Separatrix:
     saddles, curve = (found._frame.normalised(*z) for z in (found.saddles.T, (found.x, found.px)))
     nearest = np.abs(angle(curve) - theta[:, None]).argmin(axis=1)
     miss = miss_of(one_turn, np.c_[saddles, curve[:, nearest]])
-    # The curve is a balance against the slow phase drift that the distance to the resonance makes.
-    drift = 2 * np.pi * abs(tune - round(found.period * tune) / found.period)
-    extra = min(2 * float(np.sqrt(np.mean(miss.relative**2))) / max(drift, 1e-15), 10.0)
+    extra = effect_of(float(np.sqrt(np.mean(miss.relative**2))), tune, found.period)
     islands = found.islands and replace(found.islands, error=found.islands.error + extra)
     return replace(found, error=found.error + extra, islands=islands, cut_by=miss.stopped_by)
+
+
+def effect_of(miss: float, tune: float, period: int) -> float:
+    """The relative error of a separatrix whose map misses by this share of the amplitude."""
+    # The curve is a balance against the slow phase drift that the distance to the resonance makes.
+    drift = 2 * np.pi * abs(tune - round(period * tune) / period)
+    return min(2 * miss / max(drift, 1e-15), 10.0)
+
+
+def best_degree(turn: NormalisedMap, saddles: np.ndarray) -> int:
+    """The degree at which to cut the map at these points (2, n): its own, unless it diverges.
+
+    A coupled mode's surface ends where the detuning carries the tunes across a coupling
+    resonance, however weak. Beyond, its series is best cut at its smallest terms.
+    """
+    terms = turn.terms
+    if turn.density is None or terms.degree <= 5:
+        return terms.degree
+    radius = np.hypot(*saddles).max()
+    sizes = terms.largest_by_degree(turn.series) * radius ** np.arange(terms.degree + 1)
+    last_two = np.maximum(sizes[5:], sizes[4:-1])  # symmetry can cancel every other degree
+    return 5 + int(last_two.argmin()) if last_two[-1] > 2 * last_two.min() else terms.degree
+
+
+def diverges(turn: NormalisedMap, found: Separatrix) -> bool:
+    return best_degree(turn, turn.frame.normalised(*found.saddles.T)) < turn.terms.degree
+
+
+def cut(turn: NormalisedMap, degree: int) -> NormalisedMap:
+    """The map that an expansion to this lower degree would have given."""
+    terms = basis(2, degree)
+    density = None if turn.density is None else terms.resize(turn.density[: terms.starts[-1]])
+    return replace(turn, series=terms.resize(turn.series), density=density)
 
 
 def _is_low_order(saddles: int, tune: float) -> bool:
