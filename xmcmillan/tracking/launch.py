@@ -9,7 +9,7 @@ from .course import Course, alive
 from .ladder import Ladder
 from .region import Region, present_optics
 
-_SCOUTING, _RATIO = 24, 1.25  # turns, and the step between the scouts' radii
+_SCOUTING, _RATIO = 16, 1.25  # turns, and the step between the scouts' radii
 _SWING = 2.0  # of an amplitude over its start; along a separatrix of third order it reaches that
 _SWING_OF_DELTA = 5e-4  # the least that is allowed for where the RF is on
 _COORDINATES = ("x", "px", "y", "py")
