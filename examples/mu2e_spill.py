@@ -1,6 +1,6 @@
-"""A designed and a linear ramp for the Delivery Ring, tracked with a small beam.
+"""A tune ramp for the Delivery Ring: designed, corrected by simulation, and tracked.
 
-The spill is a tenth as long as Mu2e's 25 000 turns; benchmarks/spill.py runs the real one.
+The spill is a fifth as long as Mu2e's 25 000 turns; benchmarks/flat_spill.py runs the real one.
 """
 
 import xmcmillan as xm
@@ -11,12 +11,13 @@ for family in ("k2l_a", "k2l_b"):
 line["v_rf"] = 0  # a coasting beam
 
 nemitt = 20e-6 / 6  # rms, from 20 pi mm mrad at 95 %
-ramp = xm.extraction.design_ramp(line, "k1l_ramp", 2500, nemitt_x=nemitt)
+ramp = xm.extraction.design_ramp(line, "k1l_ramp", 5000, nemitt_x=nemitt)
 print(ramp)
 
 septum = {"position": 12.5e-3, "at": "ess1", "thickness": 50e-6, "gap": 14e-3}
-beam = {"nemitt_x": nemitt, "nemitt_y": nemitt, "num_particles": 500, "seed": 1}
-designed = xm.extraction.simulate_spill(line, ramp, **septum, **beam)
-linear = xm.extraction.simulate_spill(line, ramp.linear(), **septum, **beam)
-print(designed, linear, sep="\n")
-designed.plot(linear, labels=["designed", "linear"]).savefig("mu2e_spill.png", dpi=110)
+run = {"nemitt_x": nemitt, "nemitt_y": nemitt, "num_particles": 2000, **septum}
+corrected = xm.extraction.flatten_ramp(line, ramp, rounds=2, **run)
+flat = xm.extraction.simulate_spill(line, corrected, seed=1, **run)
+linear = xm.extraction.simulate_spill(line, ramp.linear(), seed=1, **run)
+print(flat, linear, sep="\n")
+flat.plot(linear, labels=["corrected", "linear"]).savefig("mu2e_spill.png", dpi=110)

@@ -4,10 +4,11 @@ from pathlib import Path
 
 import xtrack as xt
 
+from ._medical_ring import medical_ring
 from ._mu2e_fit import mu2e_fit
 from ._round_ring import round_ring
 
-__all__ = ["delivery_ring", "mu2e_fit", "round_ring"]
+__all__ = ["delivery_ring", "medical_ring", "mu2e_fit", "round_ring"]
 
 
 def delivery_ring() -> xt.Line:

@@ -11,7 +11,7 @@ from rings import ring_of
 
 import xmcmillan as xm
 from xmcmillan.extraction import Ramp, design_ramp
-from xmcmillan.extraction.spill.ramp import _cumulative
+from xmcmillan.extraction.spill.design import rate_of
 
 BETA, K2L, GAP, TURNS = 10.0, 0.5, 0.002, 50_000
 AREA = 48 * np.sqrt(3) * (np.pi * GAP / (BETA**1.5 * K2L / 2)) ** 2  # to first order
@@ -77,9 +77,9 @@ def test_a_thin_beam_is_swept_through_its_momentum_spread():
 
 @given(st.lists(st.floats(0.01, 100), min_size=1, max_size=6), st.floats(0.1, 10))
 def test_a_shape_is_relative_and_spills_everything(rates, scale):
-    wanted = _cumulative(rates, 200)
+    wanted = np.cumsum(rate_of(rates, 200))
     assert (np.diff(wanted) > 0).all() and wanted[-1] == pytest.approx(1)
-    np.testing.assert_allclose(_cumulative(scale * np.array(rates), 200), wanted)
+    np.testing.assert_allclose(np.cumsum(rate_of(scale * np.array(rates), 200)), wanted)
 
 
 def test_linear_and_handmade_ramps(flat):

@@ -1,12 +1,14 @@
 """Ramp, spill against time, losses and the extracted phase space."""
 
 from collections.abc import Sequence
+from fractions import Fraction
 
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ..extraction.spill.ramp import Ramp
 from ..extraction.spill.result import Spill
 
 COLOURS, FOIL = ("#2a6fb0", "#e08a1e", "#3d9a5f", "#8659b5"), "#d1462f"
@@ -22,24 +24,36 @@ def plot_spills(
     if figure is None:
         figure = plt.figure(figsize=(9.6, 6.6), layout="constrained")
     (ramp, rate), (losses, phase_space) = figure.subplots(2, 2)
-    designed = all(np.isfinite(spill.ramp.tune).all() for spill in spills)
+    designed = any(np.isfinite(s.ramp.resonance) and not len(s.ramp.rounds) for s in spills)
+    # The tune is drawn only where it is what extracts; sextupoles leave it almost where it was.
+    by_tune = all(_closes_in(spill.ramp) for spill in spills)
     for i, (spill, label) in enumerate(zip(spills, labels, strict=True)):
         colour = COLOURS[i % len(COLOURS)]
-        course = spill.ramp.tune if designed else spill.ramp.values
+        course = spill.ramp.tune if by_tune else spill.ramp.values
         ramp.plot(_ms(spill, np.arange(len(course))), course, color=colour, label=label)
         _draw_rate(rate, spill, colour, label)
         _draw_losses(losses, spill, colour, label)
     _draw_phase_space(phase_space, spills[0], labels[0])
 
-    ramp.set(title="Ramp", ylabel="$Q_x$" if designed else spills[0].ramp.knob)
+    if by_tune:
+        for tune in {spill.ramp.resonance for spill in spills}:
+            label = f"resonance, $Q_x$ = {Fraction(tune).limit_denominator(12)}"
+            ramp.axhline(tune, color="0.35", ls="--", lw=1, label=label)
+        ramp.ticklabel_format(useOffset=False)
+    ramp.set(title="Ramp", ylabel="$Q_x$" if by_tune else spills[0].ramp.knob)
     rate.set(title="Spill (dotted: forecast)" if designed else "Spill", ylabel="beam [% / ms]")
     losses.set(title="Losses", ylabel="beam, cumulative [%]")
     for ax in (rate, losses):
-        ax.set_ylim(0, 1.25 * ax.get_ylim()[1])  # room for the legend
+        ax.set_ylim(0, (1.05 + 0.16 * len(spills)) * ax.get_ylim()[1])  # room for the legend
     for ax in (ramp, rate, losses):
         ax.set_xlabel("time [ms]")
-        ax.legend(loc="upper left", fontsize="small", frameon=False)
+        ax.legend(loc="best" if ax is ramp else "upper left", fontsize="small", frameon=False)
     return figure
+
+
+def _closes_in(ramp: Ramp) -> bool:
+    gaps = np.abs(ramp.tune - ramp.resonance)
+    return bool((gaps < 0.7 * gaps[0]).any())
 
 
 def _ms(spill: Spill, turns: np.ndarray) -> np.ndarray:
@@ -53,6 +67,8 @@ def _draw_rate(ax: Axes, spill: Spill, colour: str, label: str) -> None:
     ax.stairs(
         100 * counts / len(spill.fate) / np.diff(time), time, color=colour, label=label, lw=1.5
     )
+    if len(spill.ramp.rounds):  # a corrected ramp has left the design's forecast behind
+        return
     expected = np.interp(edges, np.arange(spill.ramp.turns), spill.ramp.expected)
     ax.plot((time[1:] + time[:-1]) / 2, 100 * np.diff(expected) / np.diff(time), ":", color=colour)
 
@@ -73,7 +89,7 @@ def _draw_phase_space(ax: Axes, spill: Spill, label: str) -> None:
     ax.figure.colorbar(dots, ax=ax, label="time [ms]")
     faces = 1e3 * (spill.position + np.sign(spill.position) * np.array([0, spill.thickness]))
     ax.axvspan(*faces, color=FOIL, alpha=0.3, label="foil")
-    ax.plot(x[foil], px[foil], ".", ms=2, color=FOIL)
+    ax.plot(x[foil], px[foil], ".", ms=2, color=FOIL, label="lost on the foil", rasterized=True)
     place = f" at {spill.at}" if spill.at else ""
     ax.set(title=f"Extracted{place}: {label}", xlabel="$x$ [mm]", ylabel="$p_x$ [mrad]")
-    ax.legend(fontsize="small", frameon=False)
+    ax.legend(fontsize="small", frameon=False, markerscale=3)

@@ -1,31 +1,45 @@
-"""A private copy of the ring, and how a knob moves its tune."""
+"""A private copy of the ring, its clock, and what its knobs act on."""
 
 from numbers import Integral
+from typing import Any
 
+import numpy as np
 import xtrack as xt
+from scipy.constants import c as SPEED_OF_LIGHT
 
 from ..._xsuite.lines import own_context
 from ...errors import PhysicsError
 from ...expansion.preconditions import check_is_line
 from ...knobs import check_knob
 
-SMALLEST_SHIFT = 1e-7  # of the tune; twiss resolves about 1e-10
+CLOCK = "t_turn_s"
+_ACCELERATORS = (xt.Cavity, xt.ReferenceEnergyIncrease)
 
 
-def working_copy(line: xt.Line, knob: str | None) -> xt.Line:
-    """A copy on the CPU, whose knobs are ours to turn."""
+def working_copy(line: xt.Line, *knobs: str | None) -> xt.Line:
+    """A copy on the CPU, whose knobs are ours to turn and whose clock stands still."""
     check_is_line(line)
-    if knob is not None:
+    for knob in filter(None, knobs):
         check_knob(line, knob)
-    live = line.metadata.get("reduction", {}).get("knob", knob)
-    if knob not in (None, live):
-        raise ValueError(
-            f"This ring was reduced with knob={live!r}, and {knob!r} does not reach into its "
-            "inserts. Pass the full ring."
-        )
+        live = line.metadata.get("reduction", {}).get("knob", knob)
+        if knob != live:
+            raise ValueError(
+                f"This ring was reduced with knob={live!r}, and {knob!r} does not reach into its "
+                "inserts. Pass the full ring."
+            )
+    _check_reference(line)
     ring = line.copy(_context=own_context())
     ring.twiss_default.clear()
+    ring.enable_time_dependent_vars = False
     return ring
+
+
+def _check_reference(line: xt.Line) -> None:
+    if line.particle_ref is None:
+        raise PhysicsError(
+            "The line has no reference particle. "
+            "Set line.particle_ref, for example with line.set_particle_ref('proton', p0c=1e9)."
+        )
 
 
 def check_count(name: str, value: object, lowest: int) -> None:
@@ -33,50 +47,48 @@ def check_count(name: str, value: object, lowest: int) -> None:
         raise ValueError(f"{name} must be an integer of at least {lowest}, not {value!r}.")
 
 
-def tune_with(ring: xt.Line, knob: str, value: float, near: float, delta0: float) -> float:
-    """Qx at this value of the knob, which is then set back.
+def revolution_time(line: xt.Line) -> float:
+    """Of the reference particle [s]."""
+    check_is_line(line)
+    _check_reference(line)
+    beta0 = line.particle_ref.copy(_context=own_context()).beta0[0]
+    return float(line.get_length() / (beta0 * SPEED_OF_LIGHT))
 
-    Matrices hide whole turns of phase, so the integer part is the one that is closest to `near`.
-    """
-    before, ring[knob] = ring[knob], value
+
+def clock(ring: xt.Line, beam: xt.Particles, turns: int) -> np.ndarray:
+    """The time [s] to which ``line.track`` sets a time-dependent line on each turn."""
+    period = ring.get_length() / (beam.beta0[0] * SPEED_OF_LIGHT)
+    times = np.cumsum(np.r_[beam.time_s, np.full(turns - 1, period)])
+    if hold := ring.dt_update_time_dependent_vars:
+        for turn in range(1, turns):
+            if not times[turn] > times[turn - 1] + hold:
+                times[turn] = times[turn - 1]
+    return times
+
+
+def linear_optics(ring: xt.Line, delta0: float, where: str) -> xt.TwissTable:
+    """The twiss table, or an error that says `where` there is none."""
     try:
-        return near + (float(ring.twiss4d(delta0=delta0, chrom=False).qx) - near + 0.5) % 1 - 0.5
+        return ring.twiss4d(delta0=delta0)
     except (ValueError, xt.twiss.ClosedOrbitSearchError) as error:
         raise PhysicsError(
-            f"The ring has no stable optics at {knob} = {value:.6g} ({error}). Choose a knob that "
-            "carries the tune to the resonance, or start closer to it."
+            f"The ring has no stable optics {where} ({error}). Start outside the stop bands of "
+            "the integer, half-integer and sum resonances."
         ) from error
-    finally:
-        ring[knob] = before
 
 
-def dead_knob(knob: str) -> str:
-    return (
-        f"The knob {knob!r} does not move the horizontal tune, so it cannot squeeze the stable "
-        "area onto the resonance. Choose a knob that drives quadrupoles."
-    )
+def driven_by(ring: xt.Line, knob: str) -> list[Any]:
+    """The elements that the knob acts on."""
+    reached = set(ring.ref_manager.find_deps([ring.vars[knob]]))
+    names = list(ring.env.elements.keys())
+    return [ring.get(name) for name in names if ring.element_refs[name] in reached]
 
 
-def knob_for_tune(ring: xt.Line, knob: str, target: float, delta0: float) -> float:
-    """The value that sets Qx, found by secants from the present one."""
-    last = float(ring[knob])
-    last_tune = tune_with(ring, knob, last, target, delta0)
-    # A knob has no known scale, so the first step grows until the tune answers.
-    for step in (1e-7, 1e-5, 1e-3, 1e-1):
-        value = last + step * max(abs(last), 1)
-        tune = tune_with(ring, knob, value, target, delta0)
-        if abs(tune - last_tune) > SMALLEST_SHIFT:
-            break
-    else:
-        raise PhysicsError(dead_knob(knob))
-    for _ in range(12):
-        if abs(tune - last_tune) < 1e-12:
-            break
-        last, value = value, value + (target - tune) * (value - last) / (tune - last_tune)
-        if abs(target - tune) < 1e-5:
-            return value
-        last_tune, tune = tune, tune_with(ring, knob, value, target, delta0)
-    raise PhysicsError(
-        f"The knob {knob!r} does not move the horizontal tune to the resonance at {target:.4f}; "
-        f"the search ended at {tune:.4f}. Choose a knob that drives quadrupoles."
-    )
+def accelerates(ring: xt.Line, knob: str) -> bool:
+    """Whether the knob drives a betatron core: a change of energy that is the same for all."""
+    elements = driven_by(ring, knob)
+    return bool(elements) and all(isinstance(e, _ACCELERATORS) and not is_rf(e) for e in elements)
+
+
+def is_rf(element: Any) -> bool:
+    return isinstance(element, xt.Cavity) and bool(element.frequency or element.harmonic)

@@ -1,191 +1,172 @@
 """A slow extraction, tracked particle by particle."""
 
+from __future__ import annotations  # so that help() shows the aliases, not their expansion
+
+from collections.abc import Sequence
+from concurrent.futures import Executor
 from typing import Any
 
 import numpy as np
 import xtrack as xt
-from scipy.constants import c as SPEED_OF_LIGHT
 
-from ...errors import PhysicsError, warn
-from ...twiss.analysis import analyse
-from ...twiss.result import NonlinearTwiss
-from .beam import (
-    check_beam,
-    check_beam_fits,
-    check_off_resonance,
-    filling,
-    make_beam,
-    mean_delta,
-    resonant_tune,
-)
-from .knob import SMALLEST_SHIFT, check_count, dead_knob, tune_with, working_copy
-from .ramp import Ramp
-from .reduction import reduce, relined, row_of
+from ...errors import warn
+from ...knobs import check_live_knob
+from .beam import check_beam, gaussian_beam, live_copy, random_normals, rigidity
+from .channel import Channel
+from .knob import CLOCK, check_count, clock, linear_optics, revolution_time, working_copy
+from .ramp import Ramp, as_ramps
 from .result import FATES, Spill
 from .tracking import track_ramp
+
+START = "at the start of the ramp"
 
 
 def simulate_spill(
     line: xt.Line,
-    ramp: Ramp,
+    ramp: Ramp | Sequence[Ramp],
     position: float,
     *,
     at: str | None = None,
     thickness: float = 0.0,
     gap: float = np.inf,
+    length: float = 0.0,
+    angle: float = 0.0,
+    kick: float = 0.0,
     nemitt_x: float | None = None,
     nemitt_y: float = 0.0,
     sigma_delta: float = 0.0,
+    coasting: bool = False,
     num_particles: int = 1000,
     seed: int | None = None,
     particles: xt.Particles | None = None,
     reduced: bool = True,
     context: Any = None,
     threads: int | None = None,
+    executor: Executor | None = None,
     progress: bool = True,
 ) -> Spill:
-    """Track a beam while a knob follows a ramp, and see what becomes of each particle.
+    """Track a beam while knobs follow their ramps, and see what becomes of each particle.
 
     Parameters
     ----------
     line
-        The ring, with its RF and apertures as they are to act. It is left as it was.
+        The ring, with its RF, exciters, apertures and time-dependent variables as they are to
+        act. It is left as it was.
     ramp
-        From `design_ramp`, or made by hand.
+        A `Ramp`, or several of equal length for different knobs.
     position, at
         x [m] of the foil's face towards the beam, and the element at whose entrance it stands.
         The sign is the side of the septum.
     thickness, gap
-        Of the foil, and of the channel behind it [m]. The septum has no length.
+        Of the foil, and of the channel behind it [m].
+    length, angle, kick
+        The foil's length [m] and slope dx/ds [rad], and the deflection [rad] away from it over
+        that length in the channel. With a length, hits on either side of the foil count.
     nemitt_x, nemitt_y, sigma_delta, num_particles, seed
         A matched Gaussian beam: normalised rms emittances [m rad], rms momentum spread, size,
         and the seed of its random numbers. None draws a seed, which the result records.
+    coasting
+        Whether that beam fills the circumference evenly. Otherwise it starts at zeta = 0.
     particles
         In its place, any beam at the start of the line. It is left as it was.
     reduced
-        Whether to track `reduced_ring`, checked along the ramp, in place of the full ring. A
-        line that is reduced already is tracked as it is.
+        Whether a faster stand-in for the ring may be tracked. False tracks the line itself.
     context
-        An xobjects context to track on. None is the serial CPU kernel, which needs no compiler.
+        An xobjects context to track on. None is the serial CPU kernel.
     threads
-        Without a context, how many threads share the particles. None uses the cores there are.
+        Into how many shares the particles are split. None suits the cores and the beam.
+    executor
+        Runs the shares in place of threads: a ``ProcessPoolExecutor``, or a Dask client's
+        ``get_executor()``. The result is the same.
     progress
         Whether to show a progress bar.
 
     Raises
     ------
     PhysicsError
-        If the ramp starts with the septum inside the separatrix, or with more than 5 % of the
-        beam outside it, or if the reduced ring misses the full one's saddles by over 1 %.
+        If the optics is unstable at the start, or more than 5 % of the beam meets the septum there.
     """
-    _check_arguments(ramp, position, thickness, gap, context, threads)
+    ramps, channel = as_ramps(ramp), Channel(position, at, thickness, gap, length, angle, kick)
+    _check_workers(context, threads, executor)
     check_count("num_particles", num_particles, 1)
-    check_beam(particles, nemitt_x, nemitt_y, sigma_delta)
-    ring = working_copy(line, ramp.knob)
-    row = row_of(ring, at)
-    ring[ramp.knob] = float(ramp.values[0])
-    delta0 = mean_delta(particles)
-    start = analyse(ring, at=at, delta0=delta0)
-    _check_septum(start, position)
-    if particles is not None:
-        seed = None
-    elif seed is None:
-        seed = int(np.random.default_rng().integers(2**32))
+    check_beam(particles, nemitt_x, nemitt_y, sigma_delta, coasting)
+    beam = None if particles is None else live_copy(particles)
+    ring = ring_at_start(line, ramps, 0.0 if beam is None else beam.time_s)
+    row, period = channel.row_in(ring), revolution_time(ring)
+    _check_ramps(ring, ramps, period)
 
-    def normals() -> np.ndarray:
-        return np.random.default_rng(seed).standard_normal((num_particles, 5)).T
+    if beam is None:
+        assert nemitt_x is not None
+        seed = int(np.random.default_rng().integers(2**32)) if seed is None else seed
+        tw, normals = linear_optics(ring, 0.0, START), random_normals(num_particles, seed)
+        beam = gaussian_beam(ring, tw, normals, nemitt_x, nemitt_y, sigma_delta, coasting)
+    else:
+        tw, seed = linear_optics(ring, float(np.mean(rigidity(ring, beam))), START), None
+    channel.check_clear_of(ring, tw, beam)
+    names = channel.install(ring)
 
-    beam = make_beam(ring, particles, nemitt_x, nemitt_y, sigma_delta, normals)
-    _check_start(ring, start if row == 0 else analyse(ring, delta0=delta0), beam)
-    late = _far_setting(ring, ramp, start)
-    period = ring.get_length() / (float(ring.particle_ref.beta0[0]) * SPEED_OF_LIGHT)
-    if reduced and "reduction" not in ring.metadata:
-        deltas = np.mean(beam.delta) + np.std(beam.delta) * np.array([-1, 1])
-        ring, row = reduce(ring, ramp.knob, [late], deltas, at, (), 0.01, delta0)
+    settings = {each.knob: each.values for each in ramps}
+    if line.enable_time_dependent_vars and CLOCK not in settings:
+        if ring.energy_program is None:
+            settings = {CLOCK: clock(ring, beam, ramps[0].turns)} | settings
+        else:  # the particles' reference momentum changes too, which only xtrack's clock does
+            ring.enable_time_dependent_vars = True
+    workers = {"context": context, "threads": threads, "executor": executor, "progress": progress}
+    final, error = track_ramp(ring, beam, settings, reduced=reduced, **workers)
 
-    names = np.insert(ring.get_table().name[:-1].astype(object), row, "septum").astype(str)
-    final = track_ramp(_with_septum(ring, row, position), beam, ramp, context, threads, progress)
     left, where = final.pop("state") > 0, final.pop("at_element")
-    # An aperture lets no NaN through, and such a particle belongs with the lost.
-    depth = np.where(where == row, np.sign(position) * (final["x"] - position), np.nan)
+    met = channel.sort(final, np.where(left, -1, where - row), final.pop("rvv"))
     extracted, foil, lost, circulating = FATES
-    fate = np.select(
-        [left, depth <= thickness, depth <= thickness + gap], [circulating, foil, extracted], lost
-    )
+    by_id = np.argsort(beam.particle_id, kind="stable")
     return Spill(
-        fate=fate,
+        fate=np.select([left, met["foil"], met["extracted"]], [circulating, foil, extracted], lost),
+        side_hit=met["side"],
         turn=final.pop("at_turn"),
         element=np.where(left, "", names[where]),
         **final,
-        ramp=ramp,
-        at=at,
-        position=float(position),
-        thickness=float(thickness),
-        gap=float(gap),
+        chi=np.array(beam.chi)[by_id],
+        charge_ratio=np.array(beam.charge_ratio)[by_id],
+        mass0=float(beam.mass0),
+        q0=float(beam.q0),
+        weight=float(beam.weight[0]),
+        ramp=ramps[0],
+        other_ramps=ramps[1:],
+        **{name: v if name == "at" else float(v) for name, v in vars(channel).items()},
         revolution_time=period,
-        seed=seed,
-        reduction_error=ring.metadata.get("reduction", {}).get("saddle_error", 0.0),
+        seed=None if seed is None else int(seed),
+        reduction_error=error,
     )
 
 
-def _check_arguments(
-    ramp: Ramp, position: float, thickness: float, gap: float, context: Any, threads: int | None
-) -> None:
-    if not isinstance(ramp, Ramp):
-        raise TypeError(f"Expected a Ramp, not {type(ramp).__name__}. Use Ramp(knob, values).")
-    if not 0 < abs(position) < np.inf:
-        raise ValueError(f"position must be finite and to one side of the axis, not {position}.")
-    if not (0 <= thickness < np.inf and gap > 0):
-        raise ValueError(
-            f"thickness must not be negative and gap must be positive; got {thickness} and {gap}."
-        )
+def ring_at_start(line: xt.Line, ramps: Sequence[Ramp], time: float) -> xt.Line:
+    """Our own copy, set as for the first turn."""
+    ring = working_copy(line, *(ramp.knob for ramp in ramps))
+    if line.enable_time_dependent_vars:
+        ring[CLOCK] = float(time)
+    for ramp in ramps:
+        ring[ramp.knob] = float(ramp.values[0])
+    return ring
+
+
+def _check_workers(context: Any, threads: int | None, executor: Executor | None) -> None:
     if threads is not None:
         check_count("threads", threads, 1)
-        if context is not None:
-            raise ValueError("A context brings its own threads. Give context or threads.")
-
-
-def _check_start(ring: xt.Line, nt: NonlinearTwiss, beam: xt.Particles) -> None:
-    if nt.separatrix is None:
-        warn(
-            f"There is no separatrix at the start of the ramp (Qx = {nt.tune:.4f}), so septum and "
-            "beam are not checked against it. Power the resonant magnets, or start closer."
-        )
-    else:
-        check_off_resonance(nt)
-        check_beam_fits(nt, filling(nt, ring.twiss4d(delta0=nt.delta0), beam))
-
-
-def _check_septum(nt: NonlinearTwiss, position: float) -> None:
-    side = np.sign(position)
-    edge = np.max(side * (nt.closed_orbit[0] if nt.separatrix is None else nt.separatrix.x))
-    if edge >= abs(position):
-        raise PhysicsError(
-            f"The septum at x = {1e3 * position:.4g} mm is inside the separatrix, which reaches "
-            f"{1e3 * side * edge:.4g} mm at the start of the ramp, so it would scrape stable beam. "
-            "Move the septum out, strengthen the resonance, or start closer to it."
+    if context is not None and (threads is not None or executor is not None):
+        raise ValueError("A context brings its own threads. Give context or threads and executor.")
+    if executor is not None and not isinstance(executor, Executor):
+        raise TypeError(
+            f"executor must be a concurrent.futures.Executor, not {type(executor).__name__}. "
+            "For a Dask client, pass client.get_executor()."
         )
 
 
-def _far_setting(ring: xt.Line, ramp: Ramp, start: NonlinearTwiss) -> float:
-    """The knob late in the ramp, but no closer to the resonance than a fifth of the way.
-
-    On the resonance the saddles' radius vanishes, and any error is large against it.
-    """
-    first = float(ramp.values[0])
-    far = float(ramp.values[np.abs(ramp.values - first).argmax()])
-    shift = tune_with(ring, ramp.knob, far, start.tune, start.delta0) - start.tune
-    if far != first and abs(shift) < SMALLEST_SHIFT:
-        warn(dead_knob(ramp.knob))  # no error, because a ramp of the sextupoles extracts too
-    covered = 1 if start.separatrix is None else shift / (resonant_tune(start) - start.tune)
-    return first + (far - first) * 0.8 / max(covered, 0.8)
-
-
-def _with_septum(ring: xt.Line, row: int, position: float) -> xt.Line:
-    """An aperture stops what reaches the foil's face, and keeps its coordinates."""
-    name = "septum"
-    while name in ring.env.elements:
-        name += "_"
-    ring.env.elements[name] = xt.LimitRect(**{"max_x" if position > 0 else "min_x": position})
-    names = list(ring.element_names)
-    return relined(ring, [*names[:row], name, *names[row:]])
+def _check_ramps(ring: xt.Line, ramps: Sequence[Ramp], period: float) -> None:
+    for ramp in ramps:
+        if np.ptp(ramp.values):
+            check_live_knob(ring, ramp.knob)
+        if abs(ramp.revolution_time - period) > 1e-3 * period:
+            warn(
+                f"The ramp of {ramp.knob!r} was made for turns of {ramp.revolution_time:.4g} s, and "
+                f"this ring's take {period:.4g} s. It is followed turn by turn. To keep its "
+                "seconds, use Ramp.in_seconds(line, ramp.knob, ramp.time, ramp.values)."
+            )

@@ -1,0 +1,86 @@
+"""Flat spills: a tune ramp and a knock-out, corrected and then judged on a fresh seed.
+
+The aim is under 3 % of ripple beyond counting noise, in 50 bins over the central 80 %, and under
+1 % of the beam left. The "thin" cases are one matrix and one sextupole, with like parameters.
+"""
+
+import argparse
+import resource
+import sys
+import time
+
+import numpy as np
+import xtrack as xt
+
+import xmcmillan as xm
+from xmcmillan.extraction import Ramp, design_ramp, flatten_ramp, install_knock_out, simulate_spill
+from xmcmillan.extraction.mu2e import spill as mu2e
+
+CARBON = {"nemitt_x": 0.75e-6, "nemitt_y": 0.75e-6, "sigma_delta": 4e-4, "coasting": True}
+CARBON_SEPTUM = {"position": -0.035, "at": "septum", "thickness": 1e-4, "gap": 0.025}
+
+
+def thin_ring(like, tune, k2l, dqx, phase):
+    """`phase` leads from the sextupole to the septum."""
+    optics = {"betx": 9.5, "bety": 3.0}
+    arc = xt.LineSegmentMap(length=like.get_length(), qy=0.735, dqx=dqx, **optics)
+    lens, on = xt.Multipole(knl=[0, 0, k2l]), xt.LineSegmentMap(qx=phase, **optics)
+    line = xt.Line({"septum": xt.Marker(), "arc": arc, "lens": lens, "on": on})
+    line.particle_ref, line["qx"] = like.particle_ref.copy(), tune
+    line["arc"].qx = f"qx - {phase}"
+    return line
+
+
+def tune_ramp(line, knob, septum):
+    beam = {name: mu2e.BEAM[name] for name in ("nemitt_x", "sigma_delta")}
+    return line, design_ramp(line, knob, mu2e.TURNS, **beam), septum | mu2e.BEAM
+
+
+def knock_out(line, at, turns):
+    install_knock_out(line, "ko_kick", at=at)
+    return line, Ramp("ko_kick", np.full(turns, 1.2e-3 / turns**0.5)), CARBON_SEPTUM | CARBON
+
+
+CASES = {
+    "mu2e": lambda: tune_ramp(mu2e.ring_for_spill(), mu2e.KNOB, mu2e.SEPTUM),
+    "carbon": lambda: knock_out(xm.lattices.medical_ring(), "kicker", 20_000),
+    "thin-tune": lambda: tune_ramp(
+        thin_ring(mu2e.ring_for_spill(), 0.65, 7.9, 2.05, 0.07),
+        "qx",
+        mu2e.SEPTUM | {"at": "septum"},
+    ),
+    "thin-knock-out": lambda: knock_out(
+        thin_ring(xm.lattices.medical_ring(), 0.66, -1.6, -1.0, 0.07), "lens", 5000
+    ),
+}
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("cases", nargs="*", metavar="CASE", help=f"of {', '.join(CASES)}")
+parser.add_argument("--particles", type=int, default=100_000, help="half as many correct the ramp")
+parser.add_argument("--threads", type=int)
+parser.add_argument("--plot", action="store_true", help="draw each spill to CASE.png")
+options = parser.parse_args()
+
+for case in options.cases or ("mu2e", "carbon"):
+    line, guess, run = CASES[case]()
+    run |= {"progress": sys.stderr.isatty(), "threads": options.threads}
+    start = time.process_time()
+    ramp = flatten_ramp(line, guess, num_particles=options.particles // 2, **run)
+    middle = time.process_time()
+    spill = simulate_spill(line, ramp, num_particles=options.particles, seed=1, **run)
+    seconds = time.process_time() - middle
+    ripple, left = spill.excess_ripple(50), spill.counts["left"] / options.particles
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    print(f"{case}\n{spill}")
+    for count, miss, rest in ramp.rounds:
+        print(f"  round of {count:.0f} particles: {miss:.1%} ripple, {rest:.2%} left")
+    print(
+        f"  fresh seed: {ripple:.1%} ripple beyond {spill.counting_noise(50):.1%} of counting noise, "
+        f"{left:.2%} left: aim {'met' if ripple < 0.03 and left < 0.01 else 'MISSED'}\n"
+        f"  {middle - start:.0f} s CPU to correct and {seconds:.0f} s to judge, "
+        f"{1e6 * seconds / spill.turn.sum():.2g} us per particle and turn, "
+        f"peak memory {peak / (1e6 if sys.platform == 'darwin' else 1e6 / 1024):.0f} MB\n",
+        flush=True,
+    )
+    if options.plot:
+        spill.plot(labels=[case]).savefig(f"{case}.png", dpi=90)

@@ -1,0 +1,124 @@
+"""A new course for a ramp, from the turns on which it extracted a beam.
+
+Whatever the method, the share of the beam that is out follows the ramp's progress: how far a
+setting has moved, the sum of a rate, or the sum of a noise's power. A simulation measures that
+relation, transit included, and the next ramp reads its progress off it.
+"""
+
+import numpy as np
+from numpy.polynomial import Chebyshev
+
+KINDS = ("setting", "amplitude", "rate")
+# In ramp lengths: the time in which what starts unstable leaves, the rise of the spill, its end,
+# and the e-folding of that end.
+PROMPT, LEAD_IN, LEAD_OUT, DECAY = 0.02, 0.06, 0.09, 0.03
+FURTHEST = {"setting": 0.3, "amplitude": 15.0, "rate": 0.5}  # past the end, in ramp lengths
+ENOUGH = 0.005  # the share left, below which a ramp is taken no further
+
+
+def wanted_left(rate: np.ndarray) -> np.ndarray:
+    """The share that is to be left at each boundary between turns.
+
+    No spill starts or stops at once, so `rate` gets a short rise, and a tail that drains the ring.
+    """
+    turns = len(rate)
+    time = (np.arange(turns) + 0.5) / turns
+    rate = rate * np.minimum(time / LEAD_IN, 1) * np.exp(np.minimum(1 - LEAD_OUT - time, 0) / DECAY)
+    rest = max(rate[-1] * DECAY * turns, 1e-3 * rate.sum())
+    return 1 - np.r_[0, np.cumsum(rate)] / (rate.sum() + rest)
+
+
+def departure(exits: np.ndarray, wanted: np.ndarray, bins: int = 20) -> float:
+    """The rms miss of the wanted shape beyond counting noise, over the central 80 %."""
+    turns = len(wanted) - 1
+    edges = np.round(turns * np.linspace(0.1, 0.9, bins + 1))
+    counts = np.histogram(exits, edges)[0]
+    if not counts.any():
+        return np.nan
+    shares = -np.diff(np.interp(edges, np.arange(turns + 1), wanted))
+    miss = counts - counts.sum() * shares / (shares.sum() or np.nan)
+    return float(np.sqrt(max(np.mean(miss**2) - counts.mean(), 0)) / counts.mean())
+
+
+def progress_of(values: np.ndarray, kind: str) -> np.ndarray:
+    """How far the ramp has come at each boundary between turns, from zero."""
+    if kind == "setting":
+        moved = np.maximum.accumulate(side_of(values, kind) * (values - values[0]))
+        return np.r_[moved, moved[-1]]
+    return np.r_[0, np.cumsum(values**2 if kind == "amplitude" else np.abs(values))]
+
+
+def values_of(progress: np.ndarray, like: np.ndarray, kind: str) -> np.ndarray:
+    """The inverse of `progress_of`, with the start and the direction of `like`."""
+    if kind == "setting":
+        return like[0] + side_of(like, kind) * progress[:-1]
+    steps = np.maximum(np.diff(progress), 0)
+    return side_of(like, kind) * (np.sqrt(steps) if kind == "amplitude" else steps)
+
+
+def side_of(values: np.ndarray, kind: str) -> float:
+    moved = values - values[0] if kind == "setting" else values
+    return float(np.sign(moved[np.abs(moved).argmax()]))
+
+
+def further(progress: np.ndarray, out: float, kind: str) -> np.ndarray:
+    """The same course on a larger scale, for a ramp that has extracted only the share `out`."""
+    more = 1.2 * np.log(ENOUGH) / np.log1p(-max(out, 1e-9)) - 1
+    return progress * (1 + min(more, FURTHEST[kind]))
+
+
+def corrected(
+    progress: np.ndarray, exits: np.ndarray, left: int, wanted: np.ndarray, kind: str
+) -> np.ndarray:
+    """The progress that leaves the `wanted` shares, from the `exits` [turns] that this one gave."""
+    turns = len(wanted) - 1
+    time = np.arange(turns + 1.0)
+    prompt = exits < PROMPT * turns
+    exits = exits if prompt.sum() > 0.1 * (len(exits) + left) else exits[~prompt]
+    total = len(exits) + left
+    # Against the depletion, -ln(share left), the end of a spill is as smooth as its middle.
+    seen = np.r_[np.sort(exits), turns]
+    depletion = -np.log((total - np.r_[: len(exits), len(exits) - 1] - 0.5) / total)
+    reached, aim = np.interp(seen, time, progress), -np.log(wanted)
+
+    recent = (1 - DECAY) * turns
+    speed = (depletion[-1] - np.interp(recent, seen, depletion)) / DECAY
+    # A squeeze that ends no faster than it ran on the whole has passed the resonance.
+    if left > ENOUGH * total and speed > (0 if kind == "amplitude" else 2 * depletion[-1]):
+        more = np.clip((aim[-1] - depletion[-1]) / speed, 0, FURTHEST[kind])
+        pace = (progress[-1] - np.interp((1 - LEAD_OUT) * turns, time, progress)) / LEAD_OUT
+        reached = np.r_[reached, progress[-1] + pace * more]
+        depletion = np.r_[depletion, depletion[-1] + speed * more]
+    # Stragglers do not count, so a stretch at the end that extracts nothing is cut off.
+    most = min(aim[-1], depletion[-1] - 0.03)
+    share = np.expm1(-aim) * np.expm1(-most) / -np.expm1(-aim[-1])
+    needed = np.interp(-np.log1p(-share), depletion, reached)
+
+    # Only the middle follows the sample. Chasing the ends, which are as short as the transit,
+    # would set them swinging from round to round.
+    first, last = round(LEAD_IN * turns), round((1 - LEAD_OUT) * turns)
+    middle = _smooth(share[first : last + 1], needed[first : last + 1], total)
+    lead_in = _lead_in(middle[0], middle[1] - middle[0], first)
+    lead_out = _lead_out(needed[-1] - middle[-1], middle[-1] - middle[-2], turns - last)
+    return np.r_[lead_in, middle, middle[-1] + lead_out]
+
+
+def _smooth(share: np.ndarray, progress: np.ndarray, particles: int) -> np.ndarray:
+    """A fit in the logit of the share, with too few terms to follow a sample's noise."""
+    share = np.clip(share, 2e-3, 1 - 2e-3)
+    logit, degree = np.log(share / (1 - share)), int(np.clip(np.sqrt(particles) / 16, 3, 9))
+    return np.maximum.accumulate(np.maximum(Chebyshev.fit(logit, progress, degree)(logit), 0))
+
+
+def _lead_in(height: float, last_step: float, turns: int) -> np.ndarray:
+    """From rest up to this height, which it reaches after `turns` at this pace."""
+    u, slope = np.arange(turns) / turns, last_step * turns / (height or np.inf)
+    return height * (u**slope if slope > 3 else u**2 * (3 - slope + (slope - 2) * u))
+
+
+def _lead_out(height: float, first_step: float, turns: int) -> np.ndarray:
+    """Onwards from this pace, faster or slower, to this height."""
+    if not height > 0:
+        return np.zeros(turns)
+    u, slope = np.arange(1, turns + 1) / turns, np.clip(first_step * turns / height, 0.02, 50)
+    return height * slope * u / (1 + (slope - 1) * u)
