@@ -20,37 +20,33 @@ CARBON = {"nemitt_x": 0.75e-6, "nemitt_y": 0.75e-6, "sigma_delta": 4e-4, "coasti
 CARBON_SEPTUM = {"position": -0.035, "at": "septum", "thickness": 1e-4, "gap": 0.025}
 
 
-def thin_ring(like, tune, k2l, dqx, phase):
-    """`phase` leads from the sextupole to the septum."""
-    optics = {"betx": 9.5, "bety": 3.0}
-    arc = xt.LineSegmentMap(length=like.get_length(), qy=0.735, dqx=dqx, **optics)
-    lens, on = xt.Multipole(knl=[0, 0, k2l]), xt.LineSegmentMap(qx=phase, **optics)
-    line = xt.Line({"septum": xt.Marker(), "arc": arc, "lens": lens, "on": on})
+def thin_ring(like, tune, k2l, dqx):
+    arc = xt.LineSegmentMap(length=like.get_length(), qy=0.735, dqx=dqx, betx=9.5, bety=3.0)
+    line = xt.Line({"arc": arc, "lens": xt.Multipole(knl=[0, 0, k2l]), "septum": xt.Marker()})
     line.particle_ref, line["qx"] = like.particle_ref.copy(), tune
-    line["arc"].qx = f"qx - {phase}"
+    line["arc"].qx = "qx"
     return line
 
 
-def tune_ramp(line, knob, septum):
+def tune_ramp(line, knob, turns, septum):
     beam = {name: mu2e.BEAM[name] for name in ("nemitt_x", "sigma_delta")}
-    return line, design_ramp(line, knob, mu2e.TURNS, **beam), septum | mu2e.BEAM
+    return line, design_ramp(line, knob, turns, **beam), septum | mu2e.BEAM
 
 
-def knock_out(line, at, turns):
+def knock_out(line, at, turns, septum):
     install_knock_out(line, "ko_kick", at=at)
-    return line, Ramp("ko_kick", np.full(turns, 1.2e-3 / turns**0.5)), CARBON_SEPTUM | CARBON
+    return line, Ramp("ko_kick", np.full(turns, 1.2e-3 / turns**0.5)), septum | CARBON
 
 
 CASES = {
-    "mu2e": lambda: tune_ramp(mu2e.ring_for_spill(), mu2e.KNOB, mu2e.SEPTUM),
-    "carbon": lambda: knock_out(xm.lattices.medical_ring(), "kicker", 20_000),
+    "mu2e": lambda: tune_ramp(mu2e.ring_for_spill(), mu2e.KNOB, mu2e.TURNS, mu2e.SEPTUM),
+    "carbon": lambda: knock_out(xm.lattices.medical_ring(), "kicker", 20_000, CARBON_SEPTUM),
+    # Mu2e's resonance and chromaticity four times over, in a quarter of the turns.
     "thin-tune": lambda: tune_ramp(
-        thin_ring(mu2e.ring_for_spill(), 0.65, 7.9, 2.05, 0.07),
-        "qx",
-        mu2e.SEPTUM | {"at": "septum"},
+        thin_ring(mu2e.ring_for_spill(), 0.62, 32.0, 8.2), "qx", 6250, {"position": 0.0125}
     ),
     "thin-knock-out": lambda: knock_out(
-        thin_ring(xm.lattices.medical_ring(), 0.66, -1.6, -1.0, 0.07), "lens", 5000
+        thin_ring(xm.lattices.medical_ring(), 0.64, -7.0, -1.0), "lens", 4000, {"position": -0.035}
     ),
 }
 
@@ -75,7 +71,7 @@ for case in options.cases or ("mu2e", "carbon"):
     for count, miss, rest in ramp.rounds:
         print(f"  round of {count:.0f} particles: {miss:.1%} ripple, {rest:.2%} left")
     print(
-        f"  fresh seed: {ripple:.1%} ripple beyond {spill.counting_noise(50):.1%} of counting noise, "
+        f"  fresh seed: {ripple:.1%} ripple beyond a noise of {spill.counting_noise(50):.1%}, "
         f"{left:.2%} left: aim {'met' if ripple < 0.03 and left < 0.01 else 'MISSED'}\n"
         f"  {middle - start:.0f} s CPU to correct and {seconds:.0f} s to judge, "
         f"{1e6 * seconds / spill.turn.sum():.2g} us per particle and turn, "

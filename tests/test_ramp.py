@@ -1,5 +1,6 @@
 """The designed ramp against Kobayashi's closed form. tests/test_spill.py tracks it."""
 
+import inspect
 import pickle
 
 import numpy as np
@@ -105,11 +106,54 @@ def test_a_beam_larger_than_the_stable_area():
     assert ramp.outside == pytest.approx(1 - inside.mean(), rel=0.05)
 
 
-@pytest.mark.parametrize("knob", ["unused", "k2l"])
-def test_a_knob_that_does_not_move_the_tune(knob):
+def test_a_knob_that_does_not_move_the_tune():
     line = ring()
-    with pytest.raises(xm.PhysicsError, match=f"'{knob}' does not move the horizontal tune"):
-        design_ramp(line, knob, TURNS, nemitt_x=nemitt(line), order=2)
+    with pytest.raises(xm.PhysicsError, match="'unused' does not move the horizontal tune"):
+        design_ramp(line, "unused", TURNS, nemitt_x=nemitt(line), order=2)
+
+
+@pytest.mark.parametrize(("start", "end"), [(0, None), (-K2L, -10 * K2L)])
+def test_a_sextupole_ramp_gives_the_closed_form(start, end):
+    line = ring(knl=(0, 0, start))
+    ramp = design_ramp(line, "k2l", TURNS, nemitt_x=nemitt(line), lead_in=1, end=end, order=4)
+    reach = 0.99 if end is None else np.exp(-AREA / 100 / (2 * np.pi * EMITTANCE))
+    share = reach * np.arange(TURNS)[5000:45000] / TURNS
+    k2l = K2L * np.sqrt(AREA / (-2 * np.pi * EMITTANCE * np.log(share)))
+    np.testing.assert_allclose(ramp.values[5000:45000], np.copysign(k2l, start), rtol=0.02)
+    assert ramp.values[0] == start and ramp.expected[-1] == pytest.approx(reach, abs=0.005)
+    assert end is None or ramp.values[-1] == pytest.approx(end, rel=1e-3)
+
+
+def test_a_betatron_core_moves_the_tune_as_the_tune_ramp_does(flat):
+    line = ring()
+    line.append("core", xt.Cavity(phase=np.pi / 2))
+    line["v"] = 0.0
+    line["core"].voltage = "v"
+    duration = flat.duration
+    ramp = design_ramp(line, "v", duration=duration, nemitt_x=nemitt(line), lead_in=1, order=4)
+    delta = np.cumsum(ramp.values) / (line.particle_ref.beta0[0] * 2e9)
+    np.testing.assert_allclose(-2 * delta, flat.values - flat.values[0], atol=0.005 * GAP)
+    np.testing.assert_allclose(ramp.tune, flat.tune, atol=0.005 * GAP)
+    assert ramp.linear().values.sum() == pytest.approx(ramp.values.sum())
+
+
+def test_ramps_in_seconds():
+    line = ring()
+    period = 30 / (line.particle_ref.beta0[0] * 299792458)
+    ramp = Ramp.in_seconds(line, "q", [0, 1e-4, 3e-4], [1, 2, 0])
+    assert ramp.turns == round(3e-4 / period) and abs(ramp.duration - 3e-4) < period
+    assert ramp.values[100] == pytest.approx(1 + 100 * period / 1e-4)
+    wave = Ramp.in_seconds(line, "q", 3e-4, lambda t: np.sin(1e5 * t))
+    np.testing.assert_allclose(
+        wave.values, np.sin(1e5 * period * np.arange(ramp.turns)), atol=1e-12
+    )
+    with pytest.raises(ValueError, match="rise"):
+        Ramp.in_seconds(line, "q", [2e-4, 1e-4], [1, 2])
+
+
+def test_help_shows_a_short_signature():
+    assert "Shape" in str(inspect.signature(design_ramp))
+    assert len(str(inspect.signature(design_ramp))) < 500
 
 
 def test_no_stable_area_to_squeeze():
@@ -131,6 +175,7 @@ def test_rf_that_moves_particles_through_the_tune_spread():
     [
         ({"knob": "Q"}, "Did you mean q"),
         ({"turns": 2.5}, "turns must be an integer"),
+        ({"duration": 1e-3}, "either turns or duration"),
         ({"lead_in": 100}, "less than turns"),
         ({"shape": [1, -1]}, "none negative"),
         ({"shape": lambda t: 0 * t}, "not all zero"),

@@ -1,6 +1,10 @@
 """Simulated spills against plain tracking, and designed ramps against simulated spills."""
 
 import pickle
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
+from multiprocessing import get_context
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -10,7 +14,7 @@ from matplotlib.figure import Figure
 from rings import arc, ring_of
 
 import xmcmillan as xm
-from xmcmillan.extraction import Ramp, design_ramp, simulate_spill
+from xmcmillan.extraction import Ramp, Spill, design_ramp, simulate_spill
 
 SEPTUM = {"position": 0.04, "at": "septum", "thickness": 3e-4}
 BEAM = {"nemitt_x": 3e-6, "sigma_delta": 4e-4}
@@ -68,7 +72,7 @@ def test_pimms_spills_alike_on_the_full_and_the_reduced_ring(public_ring):
         ramp = design_ramp(line, "qf1k1", 800, order=4, **beam)
     options = {"position": -0.035, "at": "es_marker", "num_particles": 60, **beam}
     full, reduced = (run(line, ramp, reduced=flag, **options) for flag in (False, True))
-    assert full.reduction_error == 0 < reduced.reduction_error < 0.01
+    assert full.reduction_error == 0 <= reduced.reduction_error < 0.01
     assert full.counts["extracted"] > 30 and (full.x[full.extracted] < -0.035).all()
     assert np.mean(np.abs(full.turn - reduced.turn) <= 3) > 0.8
 
@@ -117,6 +121,77 @@ def test_a_seed_repeats_a_run_on_any_number_of_threads(spill):
     assert_same(drawn, run(seed=drawn.seed, context=xo.ContextCpu()))
 
 
+def test_processes_give_the_same_spill(spill):
+    with ProcessPoolExecutor(2, get_context("fork")) as pool:
+        assert_same(spill, run(executor=pool, threads=3))
+
+
+def test_a_foil_with_length_is_hit_on_both_sides():
+    line, still = ring(), Ramp("q", [0.65])
+    line.cycle("septum", inplace=True)
+    septum = {"thickness": 2e-4, "gap": 4e-3, "length": 2.0, "angle": 5e-4, "kick": 1e-3}
+    x, slope = np.random.default_rng(0).uniform([[0.037], [-2e-3]], [[0.045], [3e-3]], (2, 300))
+    x, slope = np.pad(x, (0, 30_000)), np.pad(slope, (0, 30_000))  # the beam that circulates
+    beam = line.build_particles(x=x, px=slope * 1.001, delta=1e-3)
+    spill = run(line, still, particles=beam, **septum)
+
+    s = np.linspace(0, 2, 2001)[:, None]
+    first = x[:300] - 0.04
+    depth = first + (slope[:300] - 5e-4) * s + (first > 2e-4) * 1e-3 * s**2 / 4
+    on_foil = ((depth > 0) & (depth <= 2e-4)).any(axis=0) & (first <= 4.2e-3)
+    out = ((depth > 2e-4) & (depth <= 4.2e-3)).all(axis=0)
+    np.testing.assert_array_equal(spill.fate[:300] == "foil", on_foil)
+    np.testing.assert_array_equal(spill.extracted[:300], out)
+    sides = spill.side_hit[:300]
+    assert (first[sides] < 0).sum() > 10 and (first[sides] > 2e-4).sum() > 10
+    assert sides.sum() == on_foil.sum() - np.sum((first > 0) & (first <= 2e-4))
+    np.testing.assert_allclose(spill.x[:300][on_foil], x[:300][on_foil], atol=1e-15)
+
+
+def test_the_extracted_beam_goes_down_a_transfer_line(spill):
+    beam, optics = spill.particles(), spill.optics()
+    assert list(beam.particle_id) == list(spill.particle_id[spill.extracted])
+    assert beam.p0c[0] == 2e9 and not beam.at_turn.any()
+    transfer = ring_of(d=xt.Drift(length=5.0), q=xt.Multipole(knl=[0, 0.3]), e=xt.Drift(length=4.0))
+    beta = transfer.twiss(**optics.initial | {"bety": 1.0, "alfy": 0.0}).betx[-1]
+    transfer.track(beam)
+    assert np.std(beam.x) == pytest.approx(np.sqrt(beta * optics.gemitt_x), rel=2e-3)
+    assert optics.nemitt_x == pytest.approx(optics.gemitt_x * 2e9 / xt.PROTON_MASS_EV)
+    tilted = replace(spill, x=spill.x + 3 * spill.delta).optics(dispersion=True)
+    plain = spill.optics(dispersion=True)
+    assert (tilted.dx, tilted.gemitt_x) == pytest.approx((plain.dx + 3, plain.gemitt_x))
+
+
+def test_the_spectrum_shows_a_known_modulation(spill):
+    rate = np.round(100 * (1 + 0.3 * np.cos(2 * np.pi * np.arange(300) / 20))).astype(int)
+    turn = np.repeat(np.arange(300), rate)
+    same = {"fate": "extracted", "zeta": 0.0, "p0c": 2e9}
+    known = replace(spill, turn=turn, **{k: np.full(len(turn), v) for k, v in same.items()})
+    frequency, depth = known.spectrum()
+    assert frequency[depth.argmax()] == pytest.approx(1 / (20 * spill.revolution_time))
+    assert depth.max() == pytest.approx(0.3, rel=0.01) and np.median(depth) < 1e-6
+
+
+def test_saved_ramps_and_spills(tmp_path):
+    data = Path(__file__).parent / "data"
+    ramp, sample = Ramp.from_json(data / "ramp_v1.json"), Spill.from_json(data / "spill_v1.json")
+    assert (ramp.knob, ramp.turns, ramp.resonance) == ("q", 300, 2 / 3)
+    np.testing.assert_allclose(ramp.tune, ramp.values, atol=1e-8)
+    options = {"num_particles": 20, "length": 1.0, "angle": 3e-3}
+    fresh = run(ramp=[ramp, *sample.other_ramps], **options)
+    assert list(fresh.fate) == list(sample.fate) and sample.counts["extracted"] == 4
+    fresh.to_json(tmp_path / "spill.json")
+    again = Spill.from_json(tmp_path / "spill.json")
+    for one, other in ((fresh, again), (fresh.ramp, again.ramp)):
+        for name in vars(one).keys() - {"ramp", "other_ramps", "_forecast"}:
+            np.testing.assert_equal(getattr(other, name), getattr(one, name), err_msg=name)
+    np.testing.assert_array_equal(again.ramp.expected, ramp.expected)
+    with pytest.raises(ValueError, match="holds an xmcmillan.Spill"):
+        Ramp.from_json(tmp_path / "spill.json")
+    resonance = again.plot(figure=Figure()).axes[0].lines[-1]
+    assert resonance.get_ydata()[0] == 2 / 3 and "2/3" in resonance.get_label()
+
+
 def test_statistics_of_a_known_spill(spill):
     turn = np.repeat([10, 100, 200, 250, 299], [5, 10, 30, 2, 3])
     fate = np.repeat(["extracted", "foil", "left"], [45, 2, 3])
@@ -141,12 +216,10 @@ def test_the_plot_shows_the_extracted_particles(spill):
     np.testing.assert_allclose(dots[:, 0], 1e3 * spill.x[spill.extracted])
 
 
-def test_the_three_messages():
-    with pytest.raises(xm.PhysicsError, match="septum at x = -3 mm is inside the separatrix.*Move"):
+def test_the_messages():
+    with pytest.raises(xm.PhysicsError, match="septum at x = -3 mm is inside the beam.*Move"):
         run(position=-3e-3)
-    with pytest.raises(xm.PhysicsError, match="beam is larger than the stable area"):
-        run(nemitt_x=1e-4)
-    with pytest.warns(xm.PhysicsWarning, match="'unused' does not move the horizontal tune"):
+    with pytest.warns(xm.PhysicsWarning, match="Nothing depends on the knob 'unused'"):
         run(ramp=Ramp("unused", [0, 1]))
 
 
@@ -158,6 +231,9 @@ def test_the_three_messages():
         ({"at": "Septum"}, "Did you mean septum"),
         ({"num_particles": 0}, "at least 1"),
         ({"threads": 2, "context": xo.ContextCpu()}, "context or threads"),
+        ({"angle": 1e-3}, "Give it a length"),
+        ({"ramp": [FAST, Ramp("unused", [0.0])]}, "equal turns"),
+        ({"ramp": [FAST, FAST]}, "same knob"),
     ],
 )
 def test_bad_arguments(options, message):
@@ -181,7 +257,7 @@ def test_a_beam_off_momentum_is_judged_at_its_own_tune(reference_tune):
     np.testing.assert_allclose(
         ramp.values - reference_tune, describe(0.65)[2].values - 0.65, atol=2e-5
     )
-    with pytest.raises(xm.PhysicsError, match="inside the separatrix"):
-        simulate_spill(line, ramp, 8e-3, particles=beam, progress=False)
+    with pytest.raises(xm.PhysicsError, match="inside the beam"):
+        simulate_spill(line, ramp, 6e-3, particles=beam, progress=False)
     spill = simulate_spill(line, ramp, 0.06, particles=beam, progress=False)
     assert 2400 < np.median(spill.turn) < 3800

@@ -7,11 +7,13 @@ relation, transit included, and the next ramp reads its progress off it.
 
 import numpy as np
 from numpy.polynomial import Chebyshev
+from scipy.special import logit
 
 KINDS = ("setting", "amplitude", "rate")
 # In ramp lengths: the time in which what starts unstable leaves, the rise of the spill, its end,
 # and the e-folding of that end.
 PROMPT, LEAD_IN, LEAD_OUT, DECAY = 0.02, 0.06, 0.09, 0.03
+SETTLED = 0.09  # from here on, what arrives has crossed after the lead-in
 FURTHEST = {"setting": 0.3, "amplitude": 15.0, "rate": 0.5}  # past the end, in ramp lengths
 ENOUGH = 0.005  # the share left, below which a ramp is taken no further
 
@@ -97,17 +99,28 @@ def corrected(
     # Only the middle follows the sample. Chasing the ends, which are as short as the transit,
     # would set them swinging from round to round.
     first, last = round(LEAD_IN * turns), round((1 - LEAD_OUT) * turns)
-    middle = _smooth(share[first : last + 1], needed[first : last + 1], total)
+    early = np.sum(exits < SETTLED * turns) / total
+    middle = _smooth(share[first : last + 1], needed[first : last + 1], total, early)
     lead_in = _lead_in(middle[0], middle[1] - middle[0], first)
     lead_out = _lead_out(needed[-1] - middle[-1], middle[-1] - middle[-2], turns - last)
     return np.r_[lead_in, middle, middle[-1] + lead_out]
 
 
-def _smooth(share: np.ndarray, progress: np.ndarray, particles: int) -> np.ndarray:
-    """A fit in the logit of the share, with too few terms to follow a sample's noise."""
-    share = np.clip(share, 2e-3, 1 - 2e-3)
-    logit, degree = np.log(share / (1 - share)), int(np.clip(np.sqrt(particles) / 16, 3, 9))
-    return np.maximum.accumulate(np.maximum(Chebyshev.fit(logit, progress, degree)(logit), 0))
+def _smooth(share: np.ndarray, progress: np.ndarray, particles: int, early: float) -> np.ndarray:
+    """A fit in the logit of the share, with too few terms to follow a sample's noise.
+
+    The `early` share crossed while the ramp closed in, and arrived after it had slowed down. That
+    hides the progress at which it left, so the fit is carried back over it in a straight line.
+    """
+    logits, degree = logit(np.clip(share, 2e-3, 1 - 2e-3)), int(np.clip(particles**0.5 / 16, 3, 9))
+    known = share >= (early if early < share[-1] / 2 else 0)
+    fitted = Chebyshev.fit(logits[known], progress[known], degree)(logits)
+    i = int(known.argmax())
+    j = min(np.searchsorted(share, share[i] + 0.02 * share[-1]), len(share) - 1)
+    slope = max(fitted[j] - fitted[i], 0) / (share[j] - share[i] or 1)
+    slope = min(slope, max(fitted[i], 0) / (share[i] or 1))
+    fitted[:i] = fitted[i] + slope * (share[:i] - share[i])
+    return np.maximum.accumulate(np.maximum(fitted, 0))
 
 
 def _lead_in(height: float, last_step: float, turns: int) -> np.ndarray:

@@ -13,7 +13,7 @@ from ...errors import warn
 from ...knobs import check_live_knob
 from .beam import check_beam, gaussian_beam, live_copy, random_normals, rigidity
 from .channel import Channel
-from .knob import CLOCK, check_count, clock, linear_optics, revolution_time, working_copy
+from .knob import CLOCK, check_count, clock, driven_by, linear_optics, revolution_time, working_copy
 from .ramp import Ramp, as_ramps
 from .result import FATES, Spill
 from .tracking import track_ramp
@@ -164,9 +164,16 @@ def _check_ramps(ring: xt.Line, ramps: Sequence[Ramp], period: float) -> None:
     for ramp in ramps:
         if np.ptp(ramp.values):
             check_live_knob(ring, ramp.knob)
+        for exciter in (e for e in driven_by(ring, ramp.knob) if isinstance(e, xt.Exciter)):
+            last = int(np.ceil(exciter.start_turn + exciter.duration * exciter.frev))
+            if ramp.values[max(last, 0) + 1 :].any():
+                warn(
+                    f"The exciter that {ramp.knob!r} drives stops on turn {last}, before its ramp "
+                    "does. Raise its duration, which xtrack's JSON does not keep."
+                )
         if abs(ramp.revolution_time - period) > 1e-3 * period:
             warn(
-                f"The ramp of {ramp.knob!r} was made for turns of {ramp.revolution_time:.4g} s, and "
-                f"this ring's take {period:.4g} s. It is followed turn by turn. To keep its "
+                f"The ramp of {ramp.knob!r} was made for turns of {ramp.revolution_time:.4g} s, "
+                f"and this ring's take {period:.4g} s. It is followed turn by turn. To keep its "
                 "seconds, use Ramp.in_seconds(line, ramp.knob, ramp.time, ramp.values)."
             )

@@ -101,7 +101,7 @@ def _by_tune(
     if start.separatrix is None:
         raise PhysicsError(
             f"K({order}) finds no separatrix at Qx = {start.tune:.4f}, so there is no stable area "
-            "to squeeze. Power the resonant magnets, start closer to the resonance, or change order."
+            "to squeeze. Power the resonant magnets, start nearer the resonance, or change order."
         )
     resonance, tw, deltas = Resonance.of(start), ring.twiss4d(delta0=delta0), rigidity(ring, beam)
     nearest = _approach(ring, knob, move, now, resonance)
@@ -144,7 +144,7 @@ def _approach(ring: xt.Line, knob: str, move: Move, now: float, resonance: Reson
         # Matrices hide whole turns of phase.
         return resonance.start + (qx - resonance.start + 0.5) % 1 - 0.5
 
-    last, last_gap, first = now, 1.0, tune_with(now)
+    last, first = now, tune_with(now)
     # A knob has no known scale, so the first step grows until the tune answers.
     for step in (1e-7, 1e-5, 1e-3, 1e-1):
         value = now + step * max(abs(now), 1)
@@ -169,7 +169,8 @@ def _approach(ring: xt.Line, knob: str, move: Move, now: float, resonance: Reson
         last_gap, tune = gap, tune_with(value)
     raise PhysicsError(
         f"The knob {knob!r} does not move the horizontal tune to the resonance at "
-        f"{resonance.tune:.4f}; the search ended at {tune:.4f}. Choose a knob that drives quadrupoles."
+        f"{resonance.tune:.4f}; the search ended at {tune:.4f}. "
+        "Choose a knob that drives quadrupoles."
     )
 
 
@@ -192,7 +193,7 @@ def _gap_against_knob(
     nodes: np.ndarray, gaps: np.ndarray, lowest: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Values from the present one onwards, and their gaps, for as long as these fall."""
-    way = np.r_[np.linspace(0, 1, 1000, endpoint=False), np.linspace(1, 2 - lowest, 2000)]
+    way = np.r_[np.linspace(0, 1.25, 500, endpoint=False), np.linspace(1.25, 2 - lowest, 200)]
     gap_at = CubicSpline((1 - NODES)[::-1], gaps[::-1])
     curved = np.minimum(way, 1.25)  # further out, a spline is no better than its tangent
     grid = gap_at(curved) + gap_at(curved, 1) * (way - curved)
@@ -237,7 +238,7 @@ def _by_sextupoles(
             f"{resonance.tune:.4f}. Choose sextupoles that drive it, and a beam with an emittance."
         )
     scale = np.sqrt(unit / np.mean(held)) / abs(rise)
-    way = np.r_[0, scale * np.geomspace(1e-3, 1e2, 4000)]
+    way = np.r_[0, scale * np.geomspace(1e-3, 1e2, 1000)]
     triangle = unit / np.maximum(np.abs(drive + rise * way), 1e-150) ** 2
 
     def reaching(area: np.ndarray, wanted: np.ndarray) -> np.ndarray:
