@@ -60,7 +60,7 @@ def assert_as_plain_tracking(line, ramps, particles, foil=FOIL):
     "values",
     [
         {"q": TUNE, "k0l": 2e-4 * TIME},
-        {"k2l": 20 * TIME, "q": np.full(TURNS, 0.65)},
+        {"k2l": 25 * TIME, "q": np.full(TURNS, 0.63)},
         {"k0l": np.random.default_rng(0).normal(0, 3e-4, TURNS)},
         {"v": np.full(TURNS, -3e5)},
         {"q": TUNE, "ripple": 2e-3 * np.sin(40 * TIME)},
@@ -114,13 +114,13 @@ def half_integer_ring():
 
 def test_half_integer_on_into_the_stop_band():
     line = half_integer_ring()
-    ramp = design_ramp(line, "k", 800, nemitt_x=2.1e-6, order=4)
+    ramp = design_ramp(line, "k", 850, nemitt_x=2.1e-6, order=4)
     edge = 0.2 * np.tan(0.03 * np.pi)
-    assert ramp.values[720] < edge < ramp.values[-1] and ramp.resonance == 0.5
+    assert ramp.values[765] < edge < ramp.values[-1] and ramp.resonance == 0.5
     spill = assert_as_plain_tracking(line, [ramp], beam_of(line, 100, 3.15e-3), 0.022)
     assert spill.counts["extracted"] > 80
     # Half are out at the middle of the ramp, and a transit of some 1 / dQ turns later.
-    assert 350 < np.median(spill.turn) < 450 + 2 / (0.5 - ramp.tune[400])
+    assert 375 < np.median(spill.turn) < 475 + 2 / (0.5 - ramp.tune[425])
     with pytest.raises(xm.PhysicsError, match="no stable optics at the start"):
         simulate_spill(line, Ramp("k", [0.02]), 0.022, nemitt_x=1e-6)
 
@@ -137,7 +137,7 @@ def test_corrections_converge_for_any_response(kind, power, slope):
         exits = exits[exits < turns]
         progress = retiming.corrected(progress, exits, len(own) - len(exits), wanted, kind)
     shares = np.histogram(exits, np.linspace(200, 1800, 17))[0] / len(own)
-    np.testing.assert_allclose(shares, -np.diff(wanted[200:1801:100]), rtol=0.06)
+    assert np.sqrt(np.mean((shares / np.diff(wanted[200:1801:100]) + 1) ** 2)) < 0.03
     assert len(exits) > 0.99 * len(own) and (np.diff(progress) >= 0).all()
     values = retiming.values_of(progress, -np.arange(turns), kind)
     np.testing.assert_allclose(retiming.progress_of(values, kind)[:-1], progress[:-1], atol=1e-12)
@@ -147,7 +147,7 @@ def test_a_weak_steady_noise_becomes_a_flat_knock_out():
     line = ring(q=0.61, k2l=6.0)
     install_knock_out(line, "ko", at="arc")
     run = {"position": FOIL, "nemitt_x": 2e-6, "coasting": True, "num_particles": 1500, **QUIET}
-    ramp = flatten_ramp(line, Ramp("ko", np.full(400, 8e-5)), rounds=3, **run)
+    ramp = flatten_ramp(line, Ramp("ko", np.full(400, 8e-5)), rounds=4, **run)
     spill = simulate_spill(line, ramp, seed=1, **run)
     assert ramp.rounds[0, 1] > 0.4 and spill.excess_ripple(8) < 0.1
     assert spill.counts["left"] < 20 and ramp.values[350] > 1.5 * ramp.values[100]

@@ -102,15 +102,15 @@ def design_ramp(
         beam = gaussian_beam(ring, ring.twiss4d(), _sample(), nemitt_x, 0.0, sigma_delta)
         delta0 = 0.0
     squeeze = squeeze_of(ring, knob, beam, delta0, order, end)
-    value_at, reach = _quantiles(squeeze, end)
+    value_at = _quantiles(squeeze, end)
     _warn_of_limits(ring, squeeze, turns)
 
     first = squeeze.values[0]
     closing = np.sin(np.linspace(0, np.pi / 2, lead_in, endpoint=False))
     values = np.r_[first + (value_at(0) - first) * closing, value_at(np.cumsum(rate))]
-    shares = np.linspace(0, 1, 2001)
     side = np.sign(squeeze.values[-1] - first)
-    crossed = reach * np.interp(side * squeeze.values, side * value_at(shares), shares)
+    escapes = np.sort(side * squeeze.escapes)
+    crossed = np.searchsorted(escapes, side * squeeze.values) / len(escapes)
     forecast = Forecast(
         squeeze.values,
         squeeze.tune,
@@ -145,11 +145,8 @@ def rate_of(shape: Shape, turns: int) -> np.ndarray:
     raise ValueError("shape must give a row of finite rates, none negative and not all zero.")
 
 
-def _quantiles(squeeze: Squeeze, end: float | None) -> tuple[PchipInterpolator, float]:
-    """The knob against the part of the spill that is done, and the share of the beam in it.
-
-    Few knots, so as not to follow a sample's noise.
-    """
+def _quantiles(squeeze: Squeeze, end: float | None) -> PchipInterpolator:
+    """The knob against the part of the spill that is done, with few knots against noise."""
     first, side = squeeze.values[0], np.sign(squeeze.values[-1] - squeeze.values[0])
     ways, limit = side * (squeeze.escapes - first), np.inf if end is None else side * (end - first)
     if squeeze.kind == "momentum" and end is not None:
@@ -167,7 +164,7 @@ def _quantiles(squeeze: Squeeze, end: float | None) -> tuple[PchipInterpolator, 
     if squeeze.resonance.has_stop_band:  # at its edge, the core of the beam would never leave
         edge = side * (squeeze.values[np.argmin(squeeze.area)] - first)
         knots += DEPTH * edge * np.maximum(1 - (1 - shares) / PLUNGE, 0) ** 2
-    return PchipInterpolator(shares, first + side * np.minimum(knots, limit)), reach
+    return PchipInterpolator(shares, first + side * np.minimum(knots, limit))
 
 
 def _warn_of_limits(ring: xt.Line, squeeze: Squeeze, turns: int) -> None:
