@@ -28,9 +28,10 @@ def thin_ring(like, tune, k2l, dqx):
     return line
 
 
-def tune_ramp(line, knob, turns, septum):
+def mu2e_ramp():
+    line = mu2e.ring_for_spill()
     beam = {name: mu2e.BEAM[name] for name in ("nemitt_x", "sigma_delta")}
-    return line, design_ramp(line, knob, turns, **beam), septum | mu2e.BEAM
+    return line, design_ramp(line, mu2e.KNOB, mu2e.TURNS, **beam), mu2e.SEPTUM | mu2e.BEAM
 
 
 def knock_out(line, at, turns, septum):
@@ -39,11 +40,13 @@ def knock_out(line, at, turns, septum):
 
 
 CASES = {
-    "mu2e": lambda: tune_ramp(mu2e.ring_for_spill(), mu2e.KNOB, mu2e.TURNS, mu2e.SEPTUM),
+    "mu2e": mu2e_ramp,
     "carbon": lambda: knock_out(xm.lattices.medical_ring(), "kicker", 20_000, CARBON_SEPTUM),
-    # Mu2e's resonance and chromaticity four times over, in a quarter of the turns.
-    "thin-tune": lambda: tune_ramp(
-        thin_ring(mu2e.ring_for_spill(), 0.62, 32.0, 8.2), "qx", 6250, {"position": 0.0125}
+    # Mu2e's resonance and chromaticity three times over, in a third of the turns.
+    "thin-tune": lambda: (
+        thin_ring(mu2e.ring_for_spill(), 0.615, 24.0, 6.2),
+        Ramp("qx", np.linspace(0.615, 2 / 3, 8000)),
+        {"position": -0.0125} | mu2e.BEAM,
     ),
     "thin-knock-out": lambda: knock_out(
         thin_ring(xm.lattices.medical_ring(), 0.64, -7.0, -1.0), "lens", 4000, {"position": -0.035}

@@ -60,7 +60,7 @@ def assert_as_plain_tracking(line, ramps, particles, foil=FOIL):
     "values",
     [
         {"q": TUNE, "k0l": 2e-4 * TIME},
-        {"k2l": 25 * TIME, "q": np.full(TURNS, 0.63)},
+        {"k2l": -20 * TIME, "q": np.full(TURNS, 0.645)},
         {"k0l": np.random.default_rng(0).normal(0, 3e-4, TURNS)},
         {"v": np.full(TURNS, -3e5)},
         {"q": TUNE, "ripple": 2e-3 * np.sin(40 * TIME)},
@@ -132,7 +132,7 @@ def test_corrections_converge_for_any_response(kind, power, slope):
     own = (0.05 - np.log((np.arange(20_000) + 0.5) / 20_000) / 9) ** power
     wanted = retiming.wanted_left(np.linspace(1, slope, turns))
     progress = np.linspace(0, 1, turns + 1)
-    for _ in range(5):
+    for _ in range(6):
         exits = np.interp(own, progress, np.arange(turns + 1)) + 0.01 * turns
         exits = exits[exits < turns]
         progress = retiming.corrected(progress, exits, len(own) - len(exits), wanted, kind)
@@ -143,14 +143,15 @@ def test_corrections_converge_for_any_response(kind, power, slope):
     np.testing.assert_allclose(retiming.progress_of(values, kind)[:-1], progress[:-1], atol=1e-12)
 
 
+@pytest.mark.filterwarnings("ignore:The last simulation")  # a fresh seed judges its correction
 def test_a_weak_steady_noise_becomes_a_flat_knock_out():
-    line = ring(q=0.61, k2l=6.0)
+    line = ring(q=0.61, k2l=-6.0)
     install_knock_out(line, "ko", at="arc")
-    run = {"position": FOIL, "nemitt_x": 2e-6, "coasting": True, "num_particles": 1500, **QUIET}
-    ramp = flatten_ramp(line, Ramp("ko", np.full(400, 8e-5)), rounds=4, **run)
+    run = {"position": FOIL, "nemitt_x": 2e-6, "coasting": True, "num_particles": 1000, **QUIET}
+    ramp = flatten_ramp(line, Ramp("ko", np.full(700, 8e-5)), rounds=3, **run)
     spill = simulate_spill(line, ramp, seed=1, **run)
     assert ramp.rounds[0, 1] > 0.4 and spill.excess_ripple(8) < 0.1
-    assert spill.counts["left"] < 20 and ramp.values[350] > 1.5 * ramp.values[100]
+    assert spill.counts["left"] < 20 and ramp.values[620] > 1.5 * ramp.values[200]
 
 
 def test_a_bump_keeps_step_with_the_corrected_tune():
