@@ -1,6 +1,6 @@
 """A tune ramp for the Delivery Ring: designed, corrected by simulation, and tracked.
 
-The spill is a fifth as long as Mu2e's 25 000 turns; benchmarks/flat_spill.py runs the real one.
+The spill is a third as long as Mu2e's 25 000 turns; benchmarks/flat_spill.py runs the real one.
 """
 
 import xmcmillan as xm
@@ -11,7 +11,7 @@ for family in ("k2l_a", "k2l_b"):
 line["v_rf"] = 0  # a coasting beam
 
 nemitt = 20e-6 / 6  # rms, from 20 pi mm mrad at 95 %
-ramp = xm.extraction.design_ramp(line, "k1l_ramp", 5000, nemitt_x=nemitt)
+ramp = xm.extraction.design_ramp(line, "k1l_ramp", 8000, nemitt_x=nemitt)
 print(ramp)
 
 septum = {"position": 12.5e-3, "at": "ess1", "thickness": 50e-6, "gap": 14e-3}

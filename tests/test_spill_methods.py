@@ -147,11 +147,11 @@ def test_corrections_converge_for_any_response(kind, power, slope):
 def test_a_weak_steady_noise_becomes_a_flat_knock_out():
     line = ring(q=0.61, k2l=-6.0)
     install_knock_out(line, "ko", at="arc")
-    run = {"position": FOIL, "nemitt_x": 2e-6, "coasting": True, "num_particles": 1000, **QUIET}
+    run = {"position": FOIL, "nemitt_x": 2e-6, "coasting": True, "num_particles": 3000, **QUIET}
     ramp = flatten_ramp(line, Ramp("ko", np.full(700, 8e-5)), rounds=3, **run)
     spill = simulate_spill(line, ramp, seed=1, **run)
     assert ramp.rounds[0, 1] > 0.4 and spill.excess_ripple(8) < 0.1
-    assert spill.counts["left"] < 20 and ramp.values[620] > 1.5 * ramp.values[200]
+    assert spill.counts["left"] < 30 and ramp.values[620] > 1.5 * ramp.values[200]
 
 
 def test_a_bump_keeps_step_with_the_corrected_tune():

@@ -10,7 +10,6 @@ import xtrack as xt
 from numpy.typing import ArrayLike
 from scipy.interpolate import PchipInterpolator
 
-from ..._progress import timed
 from ..._xsuite.lines import placed_elements
 from ...errors import PhysicsError, warn
 from ...expansion.one_turn import one_turn_map
@@ -26,7 +25,6 @@ SEXTUPOLE_TAIL = 0.01  # no finite sextupole closes the triangle
 PLUNGE, DEPTH = 0.02, 0.2  # the last share of the beam, and how far into a stop band it is taken
 
 
-@timed()
 def design_ramp(
     line: xt.Line,
     knob: str,
