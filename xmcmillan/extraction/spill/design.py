@@ -182,7 +182,7 @@ def _warn_of_limits(ring: xt.Line, squeeze: Squeeze, turns: int) -> None:
         warn(
             f"Particles take about {transit:.0f} turns to leave the separatrix, so a ramp of "
             f"{turns} turns gives a late and smeared spill. Use more turns, or a stronger "
-            "resonance and a start further from it, or correct it with flatten_ramp."
+            "resonance and a start further from it."
         )
     # Sextupoles leave the tune where it is; the beam then spans about half of the distance.
     span = 0.5 / transit if squeeze.kind == "sextupole" else np.std(tunes)

@@ -114,16 +114,28 @@ def flatten_ramp(
     most = num_particles if given is None else min(num_particles, len(given.x))
     fewest = min(most, FEWEST_PARTICLES)
     progress, history = _scaled_up(course, lambda trial: simulate(trial, fewest)), []
+    tried = []
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", PhysicsWarning)  # the first simulation has given them
         for to_come in reversed(range(rounds)):
             exits, left, count = simulate(progress, max(most // (1, 4, 8)[min(to_come, 2)], fewest))
             _check_extracts(lead.knob, exits, count, left)
             history.append((count, retiming.departure(exits, wanted), left / count))
+            tried.append(progress)
             progress = course.limited(
                 retiming.corrected(progress, exits, left, wanted, course.kind)
             )
-    _warn_of_rest(*history[-1])
+    ripples = np.nan_to_num(np.array(history)[:, 1], nan=np.inf)
+    if ripples[-1] > max(2 * ripples.min(), 2 * _tolerated(history[-1][0])):
+        best = int(ripples.argmin())
+        progress, history = tried[best], history[: best + 1]
+        warn(
+            f"The corrections made the spill worse, so this is the ramp of round {best + 1}, with "
+            f"{ripples[best]:.0%} ripple and {history[best][2]:.1%} left. The particles take too "
+            "large a part of the ramp to reach the septum: use more turns or a stronger resonance."
+        )
+    else:
+        _warn_of_rest(*history[-1])
     facts = {"rounds": np.array(history), "revolution_time": revolution_time(ring) or np.nan}
     found = tuple(replace(each, **facts) for each in course.ramps(progress))  # type: ignore[arg-type]
     return found[0] if isinstance(ramp, Ramp) else found
@@ -210,12 +222,16 @@ def _check_extracts(knob: str, exits: np.ndarray, count: int, left: int) -> None
         )
 
 
+def _tolerated(count: int) -> float:
+    """The estimate of the ripple scatters by about the counting noise of its bins."""
+    return max(DOUBTFUL_RIPPLE, 1.5 * (25 / count) ** 0.5)
+
+
 def _warn_of_rest(count: int, ripple: float, left: float) -> None:
-    # The estimate of the ripple scatters by about the counting noise of its bins.
-    if not ripple <= max(DOUBTFUL_RIPPLE, 1.5 * np.sqrt(25 / count)):
+    if not ripple <= _tolerated(count):
         warn(
             f"The last simulation still missed the shape by {ripple:.0%} rms beyond counting "
-            "noise. Use more rounds. Ripple that is quicker than a tenth of the spill stays."
+            "noise. Use more rounds or turns. Ripple quicker than a tenth of the spill stays."
         )
     if left > DOUBTFUL_LEFT + 2 / np.sqrt(50 * count):
         warn(

@@ -187,7 +187,7 @@ class Ramp:
             text += f", {self.outside:.2%} of the beam outside, area error {self.error:.0e}"
         if len(self.rounds):
             ripple, left = self.rounds[-1, 1:]
-            text += f"; before its last correction {ripple:.1%} ripple and {left:.2%} left"
+            text += f"; last simulated with {ripple:.1%} ripple and {left:.2%} left"
         return f"<Ramp of {text}>"
 
 

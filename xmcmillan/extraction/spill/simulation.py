@@ -118,12 +118,15 @@ def simulate_spill(
     met = channel.sort(final, np.where(left, -1, where - row), final.pop("rvv"))
     extracted, foil, lost, circulating = FATES
     by_id = np.argsort(beam.particle_id, kind="stable")
+    found: dict[str, Any] = final | {
+        name: value if name == "at" else float(value) for name, value in vars(channel).items()
+    }
     return Spill(
         fate=np.select([left, met["foil"], met["extracted"]], [circulating, foil, extracted], lost),
         side_hit=met["side"],
-        turn=final.pop("at_turn"),
+        turn=found.pop("at_turn"),
         element=np.where(left, "", names[where]),
-        **final,
+        **found,
         chi=np.array(beam.chi)[by_id],
         charge_ratio=np.array(beam.charge_ratio)[by_id],
         mass0=float(beam.mass0),
@@ -131,7 +134,6 @@ def simulate_spill(
         weight=float(beam.weight[0]),
         ramp=ramps[0],
         other_ramps=ramps[1:],
-        **{name: v if name == "at" else float(v) for name, v in vars(channel).items()},
         revolution_time=period,
         seed=None if seed is None else int(seed),
         reduction_error=error,
