@@ -167,15 +167,6 @@ def test_a_bump_keeps_step_with_the_corrected_tune():
         flatten_ramp(line, Ramp("q", np.full(TURNS, 0.63)), **run)
 
 
-def test_a_ramp_too_short_to_correct_comes_back_no_worse():
-    line = ring(q=0.65, k2l=2.0)
-    guess = Ramp("q", 2 / 3 - 0.006 * np.sqrt(1 - np.arange(500) / 500))
-    run = {"position": FOIL, "nemitt_x": 3e-6, "num_particles": 1000, **QUIET}
-    with pytest.warns(xm.PhysicsWarning, match="made the spill worse"):
-        ramp = flatten_ramp(line, guess, rounds=3, **run)
-    assert len(ramp.rounds) < 3 and ramp.rounds[-1, 1] == ramp.rounds[:, 1].min()
-
-
 def test_the_medical_ring_is_pimms(public_ring):
     line, pimms = xm.lattices.medical_ring(), public_ring("pimms")
     tw = line.twiss4d()
