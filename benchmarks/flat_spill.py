@@ -46,7 +46,7 @@ CASES = {
     "thin-tune": lambda: (
         thin_ring(mu2e.ring_for_spill(), 0.615, 24.0, 6.2),
         Ramp("qx", np.linspace(0.615, 2 / 3, 8000)),
-        {"position": -0.0125} | mu2e.BEAM,
+        {"position": 0.0125} | mu2e.BEAM,
     ),
     "thin-knock-out": lambda: knock_out(
         thin_ring(xm.lattices.medical_ring(), 0.64, -7.0, -1.0), "lens", 4000, {"position": -0.035}
