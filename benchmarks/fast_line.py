@@ -117,7 +117,7 @@ def aperture(names):
         rays = np.arange(1, 16, 3) if name == "sls2" else np.arange(0, 16, 2)
         radii = da.radius[rays, None] * np.arange(0.9, 1.11, 0.02 if name == "sls2" else 0.01)
         real, seconds = first_losses(line, da, rays, radii)
-        miss, turns = np.abs(real / da.radius[rays] - 1), np.sum(da.starts.T < da.radius) * da.turns
+        miss, turns = np.abs(real / da.radius[rays] - 1), np.sum(da.radius > da.starts.T) * da.turns
         print(
             f"| {name} | {delta0:g} | {np.median(miss):.1%} | {miss.max():.1%} | {ours:.1f} "
             f"| {seconds * turns / ours:.0f} |",

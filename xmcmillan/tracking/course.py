@@ -58,7 +58,8 @@ class Course:
         self.reference.seed(0)
         self.period = self.kernel.length / (self.reference["beta0"][0] * SPEED_OF_LIGHT)
         # It needs all the particles at once, or changes them between turns.
-        self.is_whole = any(map(is_collective, self.elements)) or ring.energy_program is not None
+        self.is_collective = any(map(is_collective, self.elements))
+        self.is_whole = self.is_collective or ring.energy_program is not None
         self._moving = [*moving, *[CLOCK] * ring.enable_time_dependent_vars]
         self._frozen: dict[tuple[float, ...], Kernel] = {}
 
@@ -76,6 +77,11 @@ class Course:
         """The live knobs' places between -1 and 1."""
         ring, knobs = self.ring, self.knobs.items()
         return np.clip([(2 * ring[name] - a - b) / (b - a) for name, (a, b) in knobs], -1, 1)
+
+    @cached_property
+    def home(self) -> np.ndarray:
+        """The first of those. A ramp may go on into a stop band, where there are no actions."""
+        return self.present
 
     @cached_property
     def driven(self) -> np.ndarray:

@@ -7,7 +7,7 @@ from .._xsuite.swarm import Swarm
 from ..errors import PhysicsError
 from .course import Course, alive
 from .ladder import Ladder
-from .region import Region, present_optics
+from .region import Region, home_optics
 
 _SCOUTING, _RATIO = 16, 1.25  # turns, and the step between the scouts' radii
 _SWING = 2.0  # of an amplitude over its start; along a separatrix of third order it reaches that
@@ -32,7 +32,7 @@ class Launch:
         self._course = course = Course(line, at=at)
         self.ladder, self._delta0 = Ladder(course, tolerance, symplectic), float(delta0)
         # This says what is wrong with unstable optics, as twiss does not.
-        guess = present_optics(course, self._delta0)[0].orbit
+        guess = home_optics(course, self._delta0)[0].orbit
         self._twiss = tw = course.twiss(self._delta0, dict(zip(_COORDINATES, guess, strict=True)))
         self.orbit = np.array([tw[name][0] for name in _COORDINATES])
         self.modes, self.tunes = tw.W_matrix[0, :4, :4], np.array([tw.qx, tw.qy])

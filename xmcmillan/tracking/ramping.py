@@ -14,7 +14,7 @@ _CHEAP = 0.5  # [microseconds] of elements that follow the clock, up to which th
 
 
 def course_along(ring: xt.Line, settings: Settings, threads: int | None) -> Course:
-    """Its live knobs are the variables that reach the most magnets, over the range that they take."""
+    """The variables that reach the most magnets are live, over the ranges that they take."""
     course = Course(ring, threads=threads, moving=settings)
     timed = course.wiring.variables_reading(CLOCK) if CLOCK in settings else []
     weights = {name: course.work_behind(name) for name in timed}

@@ -45,9 +45,9 @@ def optics_at(
     return None if found is None else Optics(setting, delta, found.points[0], found.matrix)
 
 
-def present_optics(course: Course, delta: float) -> tuple[Optics, np.ndarray]:
+def home_optics(course: Course, delta: float) -> tuple[Optics, np.ndarray]:
     """With its modes."""
-    if (optics := optics_at(course, course.present, delta)) is None:
+    if (optics := optics_at(course, course.home, delta)) is None:
         raise no_closed_orbit()
     return optics, modes_of(optics)
 
@@ -66,7 +66,7 @@ class Orbits:
     Attributes
     ----------
     modes
-        At the present setting. The region's actions are theirs.
+        At the first setting. The region's actions are theirs.
     centre, sides
         With delta and then each knob at its top, and then likewise at its bottom.
     """
@@ -76,7 +76,7 @@ class Orbits:
         middle, rest, units = (low + high) / 2, np.zeros(knobs), np.eye(knobs)
         self.region, self._reference = region, course.reference
         course.forget_settings()
-        now, self.modes = present_optics(course, middle)
+        now, self.modes = home_optics(course, middle)
 
         def near(setting: np.ndarray, delta: float) -> Optics:
             same = abs(delta - middle) < 1e-7 and np.array_equal(setting, now.setting)

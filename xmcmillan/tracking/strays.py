@@ -20,7 +20,7 @@ class Strays:
     def __init__(self, course: Course) -> None:
         self._course, self._frames = course, dict[float, Frame]()
         self._sizes: list[np.ndarray] = []
-        self.count = self.turns = 0
+        self.count, self.turns, self._hopeless = 0, 0, False
 
     def _measure(self, swarm: Swarm) -> np.ndarray:
         """Normalised coordinates and delta, shape (5, n), as the magnets see them."""
@@ -45,11 +45,11 @@ class Strays:
 
     def note(self, swarm: Swarm) -> None:
         try:
-            if len(swarm):
+            if len(swarm) and not self._hopeless:
                 self._sizes = [*self._sizes[-_KEPT:], self._measure(swarm[:: len(swarm) // 64 + 1])]
                 self.count += len(swarm)
         except PhysicsError:  # no stable optics at their momentum, and so no fast line
-            pass
+            self._hopeless = True
 
     def region(self, known: Sequence[Region]) -> Region:
         """Beyond those, for most of the strays. They are then forgotten."""
@@ -63,7 +63,7 @@ class Strays:
         # A momentum that has drifted out to one side is likely to drift on.
         width = (max(high, most) - min(low, least)) * (0.2 if least < low and most > high else 1.5)
         low, high = least - width if least < low else low, most + width if most > high else high
-        return Region((rx, ry), (low, high), w[:, (_amplitudes(w).T <= (rx, ry)).all(axis=1)])
+        return Region((rx, ry), (low, high), w[:, ((rx, ry) >= _amplitudes(w).T).all(axis=1)])
 
 
 def _amplitudes(w: np.ndarray) -> np.ndarray:

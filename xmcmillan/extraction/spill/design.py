@@ -11,11 +11,11 @@ from numpy.typing import ArrayLike
 from scipy.interpolate import PchipInterpolator
 
 from ..._xsuite.lines import placed_elements
-from ...errors import PhysicsError, warn
+from ...errors import PhysicsError, check_count, warn
 from ...expansion.one_turn import one_turn_map
 from ...twiss.analysis import DEFAULT_ORDER
 from .beam import check_beam, even_normals, gaussian_beam, live_copy, rigidity
-from .knob import check_count, is_rf, revolution_time, working_copy
+from .knob import is_rf, revolution_time, working_copy
 from .ramp import Forecast, Ramp, turns_in
 from .squeeze import DOUBTFUL_AREA, Squeeze, squeeze_of
 

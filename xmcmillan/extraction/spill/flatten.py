@@ -12,11 +12,11 @@ import xtrack as xt
 from scipy.ndimage import uniform_filter1d
 
 from ..._xsuite.classes import EXCITERS
-from ...errors import PhysicsError, PhysicsWarning, check_choice, warn
+from ...errors import PhysicsError, PhysicsWarning, check_choice, check_count, warn
 from . import retiming
 from .beam import check_beam, even_normals, gaussian_beam, live_copy
 from .design import Shape, rate_of
-from .knob import accelerates, check_count, driven_by, linear_optics, revolution_time
+from .knob import accelerates, driven_by, linear_optics, revolution_time
 from .ramp import Ramp, as_ramps
 from .simulation import START, ring_at_start, simulate_spill
 

@@ -1,6 +1,5 @@
 """A private copy of the ring, its clock, and what its knobs act on."""
 
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,6 @@ from ...errors import PhysicsError
 from ...expansion.preconditions import check_is_line
 from ...knobs import check_knob
 
-CLOCK = "t_turn_s"
 _ACCELERATORS = (xt.Cavity, xt.ReferenceEnergyIncrease)
 
 
@@ -25,7 +23,7 @@ def working_copy(line: xt.Line, *knobs: str | None) -> xt.Line:
         if knob != live:
             raise ValueError(
                 f"This ring was reduced with knob={live!r}, and {knob!r} does not reach into its "
-                "inserts. Pass the full ring."
+                "maps. Pass the full ring."
             )
     _check_reference(line)
     ring = line.copy(_context=own_context())
@@ -40,11 +38,6 @@ def _check_reference(line: xt.Line) -> None:
             "The line has no reference particle. "
             "Set line.particle_ref, for example with line.set_particle_ref('proton', p0c=1e9)."
         )
-
-
-def check_count(name: str, value: object, lowest: int) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < lowest:
-        raise ValueError(f"{name} must be an integer of at least {lowest}, not {value!r}.")
 
 
 def revolution_time(line: xt.Line) -> float:

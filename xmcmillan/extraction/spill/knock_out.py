@@ -4,8 +4,8 @@ import numpy as np
 import xtrack as xt
 
 from ..._xsuite.lines import unique_names
-from ...errors import PhysicsError, suggestion
-from .knob import check_count, revolution_time
+from ...errors import PhysicsError, check_count, suggestion
+from .knob import revolution_time
 
 SAMPLES = 2**19 - 1  # a prime, so that no particle meets a sample twice in as many turns
 

@@ -8,8 +8,7 @@ import xtrack as xt
 from scipy.constants import c as SPEED_OF_LIGHT
 
 from ... import _storage
-from ...errors import PhysicsError
-from .knob import check_count
+from ...errors import PhysicsError, check_count
 from .optics import BeamOptics, optics_of
 from .ramp import Ramp
 

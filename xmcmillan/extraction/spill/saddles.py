@@ -40,12 +40,16 @@ def _periodic(
 class Saddles:
     """The full ring's saddles at one setting."""
 
-    value: float | None  # of the knob
     delta: float
     period: int
     points: np.ndarray  # (n, 4)
     centre: np.ndarray
     normalise: np.ndarray
+
+    @property
+    def radius(self) -> float:
+        """Of the farthest [sqrt(m)]."""
+        return float(np.abs((self.points[:, :2] - self.centre) @ self.normalise).max())
 
     def error_of(self, reduced: xt.Line, row: int) -> float:
         """The largest distance to the reduced ring's saddles, against their radius."""
@@ -56,9 +60,7 @@ class Saddles:
         return float(np.max(np.abs(miss @ self.normalise) / np.abs(arm @ self.normalise)))
 
 
-def find_saddles(
-    ring: xt.Line, at: str | None, row: int, value: float | None, delta: float
-) -> Saddles | None:
+def find_saddles(ring: xt.Line, at: str | None, row: int, delta: float) -> Saddles | None:
     """None where the ring, as it is set now, has no separatrix."""
     for order in (4, 8):
         nt = analyse(ring, order=order, at=at, delta0=delta)
@@ -67,6 +69,6 @@ def find_saddles(
         guess, period = np.pad(nt.separatrix.saddles, [(0, 0), (0, 2)]), nt.separatrix.period
         points = _periodic(ring, row, guess, period, delta)
         if points is not None:
-            normalise = np.array([1 + 1j * nt.alpha, 1j * nt.beta])
-            return Saddles(value, delta, period, points, nt.closed_orbit, normalise)
+            normalise = np.array([1 + 1j * nt.alpha, 1j * nt.beta]) / np.sqrt(nt.beta)
+            return Saddles(delta, period, points, nt.closed_orbit, normalise)
     return None

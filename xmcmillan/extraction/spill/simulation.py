@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 import xtrack as xt
 
-from ...errors import warn
+from ...errors import check_count, warn
 from ...knobs import check_live_knob
+from ...tracking.course import CLOCK
 from .beam import check_beam, gaussian_beam, live_copy, random_normals, rigidity
 from .channel import Channel
-from .knob import CLOCK, check_count, clock, driven_by, linear_optics, revolution_time, working_copy
+from .knob import clock, driven_by, linear_optics, revolution_time, working_copy
 from .ramp import Ramp, as_ramps
 from .result import FATES, Spill
 from .tracking import track_ramp

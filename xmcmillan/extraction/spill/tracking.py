@@ -1,27 +1,31 @@
-"""Tracking a beam while knobs change from turn to turn: the one place that knows how it is done."""
+"""Tracking a beam on fast lines while knobs change from turn to turn."""
 
-import os
 import pickle
-from collections.abc import Callable, Mapping
-from concurrent.futures import Executor, ThreadPoolExecutor, as_completed
+from concurrent.futures import Executor, as_completed
 from typing import Any
 
 import numpy as np
-import xobjects as xo
 import xtrack as xt
 from tqdm.auto import tqdm
 
 from ..._xsuite import pickling
-from ..._xsuite.lines import placed_elements
+from ..._xsuite.swarm import Swarm
+from ...elements.polynomial_map import OUTSIDE_MAP
+from ...errors import PhysicsError, warn
+from ...tracking.course import Course
+from ...tracking.ladder import Ladder
+from ...tracking.ramping import Settings, course_along
+from ...tracking.region import Region
 
 COLUMNS = (
     *("particle_id", "state", "at_turn", "at_element"),
     *("x", "px", "y", "py", "zeta", "delta", "rvv", "p0c"),
 )
-BLOCK = 50  # turns between looks at the progress
-SMALLEST_SHARE = 1000  # with fewer particles, a share mostly waits for the interpreter
+TOLERANCE = 1e-6  # of a fast line, per turn
+# A beam of more than ALONE particles is led by PILOTS of them, who find which fast lines it needs.
+# The rest then build none, so that no fate depends on how the beam is shared. Fewer are not shared.
+ALONE, PILOTS = 2000, 500
 LARGEST_JOB = 10_000  # particles in a task for an executor, whose size we cannot ask
-Settings = Mapping[str, np.ndarray]  # each knob's value on every turn
 Columns = dict[str, np.ndarray]
 
 
@@ -36,109 +40,91 @@ def track_ramp(
     executor: Executor | None,
     progress: bool,
 ) -> tuple[Columns, float]:
-    """Each particle's final COLUMNS, in the order of the ids, and the error of the ring tracked.
+    """Each particle's final COLUMNS, in the order of the ids, and the fast lines' error per turn.
 
-    "at_element" is a row of `ring`, which is ours to change. Its clock runs only if it has an
-    energy program; otherwise the time is among the `settings`.
+    "at_element" is a row of `ring`. Its clock runs only if it has an energy program; otherwise
+    the time is among the `settings`.
     """
-    error = ring.metadata.get("reduction", {}).get("saddle_error", 0.0)
-    total = len(beam.x)
-    count = threads or min(_cores(), max(total // SMALLEST_SHARE, 1))
-    if any(getattr(element, "iscollective", False) for element in placed_elements(ring)[0]):
-        if executor is not None or (threads or 1) > 1:
-            raise ValueError(
-                "The line has collective elements, which must see the whole beam. Leave out "
-                "executor and threads."
+    swarm, time, turns = Swarm.of(beam), float(beam.time_s), len(next(iter(settings.values())))
+    swarm.seed(0)
+    moving = {name: values for name, values in settings.items() if np.ptp(values)}
+    course = course_along(ring, moving, threads)
+    if course.is_collective and (executor is not None or (threads or 1) > 1):
+        raise ValueError(
+            "The line has collective elements, which must see the whole beam. Leave out "
+            "executor and threads."
+        )
+    ladder = Ladder(course, TOLERANCE, symplectic=True, context=context)
+    ladder.weight *= reduced
+    _first_rung(course, ladder, swarm, turns)
+
+    def run(particles: Swarm, label: str) -> Swarm:
+        with tqdm(total=turns, desc=label, unit="turn", disable=not progress) as bar:
+
+            def watch(turn: int, living: Swarm) -> None:
+                bar.set_postfix(left=len(living), refresh=False)
+                bar.update(1 if len(living) else turns - turn)
+
+            return ladder.track(
+                particles, turns, moving, watch=watch if progress else None, time=time
             )
-        count = 1
-    elif context is not None:
-        count = 1
-    elif executor is not None:
-        count = threads or max(count, -(-total // LARGEST_JOB))
-    beams = [beam.filter(np.arange(total) % count == i) for i in range(min(count, total))]
 
-    if executor is None:
-        parts = _in_threads(ring, beams, settings, context, progress)
+    if ladder.steps and len(swarm) <= ALONE:
+        final = run(swarm, "Spill")
     else:
-        parts = _in_executor(ring, beams, settings, executor, progress)
-    final = {name: np.concatenate([part[name] for part in parts]) for name in COLUMNS}
-    order = np.argsort(final["particle_id"], kind="stable")
-    return {name: column[order] for name, column in final.items()}, error
+        if ladder.steps:
+            ladder.weight = len(swarm) / PILOTS
+            run(swarm[:: len(swarm) // PILOTS], "Pilots")
+        ladder.weight = 0
+        if executor is None:
+            final = run(swarm, "Spill")
+        else:
+            job = pickling.dumps((ring, moving, turns, time, ladder.steps))
+            count = min(max(-(-len(swarm) // LARGEST_JOB), threads or 2), len(swarm))
+            final = _in_executor(job, swarm, count, executor, progress)
+
+    if stopped := np.sum(final["state"] == OUTSIDE_MAP):
+        warn(
+            f"{stopped} particles left the region of this fast or reduced line, and count as lost. "
+            "Pass the full ring, from which the spill builds what it needs."
+        )
+    given = ring.metadata.get("fast_line", {}).get("error", 0.0)
+    error = ladder.error or ring.metadata.get("reduction", {}).get("saddle_error", given)
+    return {name: final[name].copy() for name in COLUMNS}, error
 
 
-class _Share:
-    """Some of the particles, with a line of their own, so that threads have nothing in common."""
-
-    def __init__(self, ring: xt.Line, beam: xt.Particles, context: Any) -> None:
-        self.context, self.line = context, ring
-        self.line.build_tracker(_context=context)
-        self.particles = beam.copy(_context=context)
-
-    def advance(self, settings: Settings, start: int) -> int:
-        """Track a BLOCK of turns, and return how many particles still circulate."""
-        block = np.array([values[start : start + BLOCK] for values in settings.values()])
-        changes = np.flatnonzero((np.diff(block, prepend=np.nan) != 0).any(axis=0))
-        for turn, turns in zip(changes, np.diff(changes, append=block.shape[1]), strict=True):
-            for knob, value in zip(settings, block[:, turn].tolist(), strict=True):
-                self.line[knob] = value
-            self.line.track(self.particles, num_turns=int(turns))
-        return int(np.sum(self.column("state") > 0))
-
-    def column(self, name: str) -> np.ndarray:
-        return np.array(self.context.nparray_from_context_array(getattr(self.particles, name)))
-
-
-def _run(shares: list[_Share], settings: Settings, report: Callable[..., Any]) -> list[Columns]:
-    turns = _turns(settings)
-    with ThreadPoolExecutor(len(shares)) as pool:
-        for start in range(0, turns, BLOCK):
-            # The first share stays in this thread, to which a GPU context may be bound.
-            others = [pool.submit(share.advance, settings, start) for share in shares[1:]]
-            left = shares[0].advance(settings, start) + sum(job.result() for job in others)
-            report(min(BLOCK, turns - start) if left else turns - start, left)
-            if not left:
-                break
-    return [{name: share.column(name) for name in COLUMNS} for share in shares]
-
-
-def _in_threads(
-    ring: xt.Line, beams: list[xt.Particles], settings: Settings, context: Any, progress: bool
-) -> list[Columns]:
-    """Xsuite ships only a serial kernel, but that releases the interpreter while it runs."""
-    shares = [_Share(ring.copy(), beam, context or xo.ContextCpu()) for beam in beams]
-    with tqdm(total=_turns(settings), desc="Spill", unit="turn", disable=not progress) as bar:
-
-        def report(turns: int, left: int) -> None:
-            bar.set_postfix(left=left, refresh=False)
-            bar.update(turns)
-
-        return _run(shares, settings, report)
+def _first_rung(course: Course, ladder: Ladder, swarm: Swarm, turns: int) -> None:
+    """For the beam as it starts."""
+    if not ladder.is_worth(len(swarm) * turns / 2):
+        return
+    try:
+        radii, (low, high), _ = ladder.strays.around(swarm, room=1.15)
+    except PhysicsError:  # no stable optics for the middle of the beam's momenta
+        return
+    if course.reads_the_clock(swarm):  # synchrotron motion takes each momentum to its opposite
+        low, high = min(low, -high), max(high, -low)
+    ladder.add(Region(radii, (low, high)))
 
 
 def _in_executor(
-    ring: xt.Line, beams: list[xt.Particles], settings: Settings, executor: Executor, progress: bool
-) -> list[Columns]:
-    job = pickling.dumps((ring, dict(settings)))
-    futures = [executor.submit(_in_worker, job, pickling.dumps(beam)) for beam in beams]
+    job: bytes, swarm: Swarm, count: int, executor: Executor, progress: bool
+) -> Swarm:
+    futures = [executor.submit(_in_worker, job, swarm[i::count].words.copy()) for i in range(count)]
     try:
         done = as_completed(futures)
-        for future in tqdm(done, "Spill", len(futures), unit="share", disable=not progress):
+        for future in tqdm(done, "Spill", count, unit="share", disable=not progress):
             future.result()  # the first failure ends the rest
-        return [future.result() for future in futures]
     finally:
         for future in futures:
             future.cancel()
+    final = swarm.copy()
+    for i, future in enumerate(futures):
+        final[i::count] = Swarm(future.result())
+    return final
 
 
-def _in_worker(job: bytes, beam: bytes) -> Columns:
-    ring, settings = pickle.loads(job)
-    share = _Share(ring.copy(), pickle.loads(beam), xo.ContextCpu())
-    return _run([share], settings, lambda turns, left: None)[0]
-
-
-def _turns(settings: Settings) -> int:
-    return len(next(iter(settings.values())))
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+def _in_worker(job: bytes, words: np.ndarray) -> np.ndarray:
+    ring, settings, turns, time, steps = pickle.loads(job)
+    ladder = Ladder(course_along(ring, settings, threads=1), TOLERANCE, True, steps)
+    ladder.weight = 0
+    return ladder.track(Swarm(words), turns, settings, time=time).words
