@@ -5,10 +5,14 @@ or none, and a damaged one is known by its checksum.
 """
 
 import fcntl
+import grp
 import hashlib
 import os
+import pwd
 import shutil
+import stat
 import tempfile
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -32,17 +36,39 @@ def use(name: str, build: Callable[[Path], Path], load: Callable[[Path], T]) -> 
         return load(build(Path(folder)))
 
 
+def names(prefix: str) -> Iterator[str]:
+    """The names that begin with `prefix` and have a sound entry."""
+    for root in _roots():
+        found = {entry.name.rpartition("-")[0] for entry in root.glob(f"{prefix}*-*")}
+        yield from (name for name in sorted(found) if _find(root, name))
+
+
 def _roots() -> Iterator[Path]:
-    yield Path(os.environ.get("XMCMILLAN_CACHE") or user_cache_path("xmcmillan")).absolute()
-    # For a read-only home. Code is loaded from here, so the folder must be ours alone.
-    spare = Path(tempfile.gettempdir()) / f"xmcmillan-{os.getuid()}"
-    if not os.path.lexists(spare) or _is_private(spare):
+    """Code is loaded from these folders, so nobody else may be able to write to them."""
+    main = Path(os.environ.get("XMCMILLAN_CACHE") or user_cache_path("xmcmillan")).absolute()
+    if not os.path.isdir(main) or _is_private(main.stat(), owners=(os.getuid(), 0)):
+        yield main  # root may have filled it, as in a container's image
+    else:
+        warnings.warn(
+            f"The cache folder {main} is not used, since another user owns it or can write to "
+            "it. Run chmod go-w on it, or set XMCMILLAN_CACHE to a folder of your own.",
+            stacklevel=1,
+        )
+    spare = Path(tempfile.gettempdir()) / f"xmcmillan-{os.getuid()}"  # for a read-only home
+    if not os.path.lexists(spare) or _is_private(spare.lstat(), owners=(os.getuid(),)):
         yield spare
 
 
-def _is_private(folder: Path) -> bool:
-    status = folder.lstat()
-    return status.st_uid == os.getuid() and not status.st_mode & 0o022
+def _is_private(status: os.stat_result, owners: tuple[int, ...]) -> bool:
+    if status.st_uid not in owners or status.st_mode & stat.S_IWOTH:
+        return False
+    if not status.st_mode & stat.S_IWGRP:
+        return True
+    try:  # many systems give each user a group of their own, and let it write
+        group, owner = grp.getgrgid(status.st_gid), pwd.getpwuid(status.st_uid).pw_name
+    except KeyError:
+        return False
+    return {group.gr_name, *group.gr_mem} == {owner}
 
 
 def _checksum(path: Path) -> str:
