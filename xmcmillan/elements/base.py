@@ -2,7 +2,10 @@
 
 from typing import Any
 
+import numpy as np
 import xtrack as xt
+
+from .._xsuite.bodies import MISALIGNMENT
 
 FORMAT_VERSION = 1
 
@@ -39,6 +42,14 @@ class ThinElement:
         if name in self._settings:
             self._check(**{key: getattr(self, key) for key in self._settings} | {name: value})
         super().__setattr__(name, value)
+
+    def __repr__(self) -> str:
+        shown = {name: getattr(self, name) for name in self._settings}
+        shown |= {"flat": True} if getattr(self, "flat", False) else {}
+        moves = {name: getattr(self, name, 0) for name in MISALIGNMENT}
+        shown |= {name: value for name, value in moves.items() if value}
+        arguments = (f"{name}={np.asarray(value).item()!r}" for name, value in shown.items())
+        return f"{type(self).__name__}({', '.join(arguments)})"
 
     def to_dict(self, **options: Any) -> dict[str, Any]:
         settings = {name: getattr(self, name) for name in self._settings}  # zeros included

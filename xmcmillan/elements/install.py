@@ -32,6 +32,8 @@ def install_lens(
     `at` is a position s [m], or the name of the element that the lens goes in front of. Giving
     k2l makes a `McMillanSextupole`, k3l a `McMillanOctupole`, and both a `McMillanLens`. A
     strength may be an expression of knobs. The lens is centred on the closed orbit.
+
+    It warns if the rest of the ring is more nonlinear than the lens.
     """
     given = {key: value for key, value in dict(k2l=k2l, k3l=k3l).items() if value is not None}
     if not given:
@@ -46,6 +48,7 @@ def install_lens(
     optics, (x, y) = _optics(trial, name)
     _create(line, name, given | {"k1l": k1l}, optics, flat=flat, shift_x=x, shift_y=y)
     _insert(line, name, at)
+    _warn_if_outweighed(trial, name, line.get(name))
     return line[name]
 
 
@@ -78,6 +81,7 @@ def swap_lens(line: xt.Line, name: str, *, flat: bool = False) -> Any:
             f"{name!r} is rolled or {offset:.2g} m off the closed orbit, so its twin does not make "
             "the ring integrable. Correct the orbit, or align the lens."
         )
+    _warn_if_outweighed(trial, twin, line.get(twin))
     return lens
 
 
@@ -114,6 +118,25 @@ def _optics(line: xt.Line, name: str) -> tuple[dict[str, float], tuple[float, fl
         horizontal.closed_orbit[0],
         vertical.closed_orbit[0],
     )
+
+
+def _warn_if_outweighed(rest: xt.Line, name: str, lens: Any) -> None:
+    """Compare the amplitudes at which each one's quadratic or cubic terms match the linear ones."""
+    quadratic = abs(getattr(lens, "k2l", 0.0)) / 2 * lens.beta**1.5
+    cubic = abs(lens.k3l) / 6 * lens.beta**2
+    if not (own := max(quadratic, cubic**0.5)):
+        return  # its knob is still off
+    try:
+        turn = normalised_map(expand_line(rest, 3, name, "x", 0.0, "auto")[0])
+    except PhysicsError:
+        return  # a coupling resonance, on which the lens may still be tracked
+    others = turn.terms.largest_by_degree(turn.series)
+    if (ratio := max(others[2], others[3] ** 0.5) / own) > 1:
+        warn(
+            f"The ring's other nonlinear fields outweigh {name!r}: they take over at 1/{ratio:.3g} "
+            "of the amplitude at which it does, so the ring is not integrable. Switch the other "
+            "sextupoles and octupoles off, or strengthen the lens."
+        )
 
 
 def _create(line: xt.Line, name: str, strengths: _Strengths, optics: Any, **others: Any) -> None:

@@ -12,12 +12,14 @@ from typing import TYPE_CHECKING, Any
 import xobjects as xo
 import xtrack as xt
 
-from ..errors import PhysicsError
+from .._xsuite.bodies import MISALIGNMENT
+from ..errors import PhysicsError, check_order, warn
 from .base import ThinElement
 
 if TYPE_CHECKING:
     from ..exact import McMillanMap
 
+MADX_ORDER = 20  # the highest multipole that MAD-X reads
 SINGULAR = 1e-5  # a this close to -1 or 0: about 1e-6 in tune
 
 
@@ -49,6 +51,7 @@ class _PlanarLens(ThinElement):
     k1l: float
     beta: float
     tune: float
+    flat: bool
 
     def _check(self, **settings: float) -> None:
         name = type(self).__name__
@@ -85,6 +88,25 @@ class _PlanarLens(ThinElement):
         from ..exact import McMillanMap
 
         return McMillanMap(*self._parameters())
+
+    def to_multipole(self, order: int = 10) -> xt.Multipole:
+        """The lens's series up to ``knl[order]``, with its alignment, for MAD-X or MAD-NG.
+
+        It holds the present strengths, and follows no knob. At a radius r, the kick left out is
+        about (r / R)^(order - 1) of the nonlinear kick, where R is the distance of the nearest
+        pole: the root of 1 + B z + A z^2, with the A and B of `mcmillan_map`.
+        """
+        check_order(order, 1, MADX_ORDER)
+        if self.flat:
+            warn("A flat lens is no magnet's field: its Multipole equals it only in the midplane.")
+        _, A, B = self._parameters()
+        # The kick's coefficients. From z^4 on, its denominator alone fixes them.
+        series = [0.0, self.k1l, getattr(self, "k2l", 0.0) / 2, getattr(self, "k3l", 0.0) / 6]
+        while len(series) <= order:
+            series.append(-B * series[-1] - A * series[-2])
+        knl = [math.factorial(n) * series[n] for n in range(order + 1)]
+        moves = {name: getattr(self, name) for name in MISALIGNMENT}
+        return xt.Multipole(knl=knl, **moves)
 
 
 class McMillanSextupole(_PlanarLens, xt.BeamElement):
