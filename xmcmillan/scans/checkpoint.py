@@ -10,21 +10,24 @@ from typing import Any
 import numpy as np
 
 from .. import _storage
+from ..errors import warn
 from .worker import Job, Row
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+_REFERENCE = ("chi", "charge_ratio", "delta", "anomalous_magnetic_moment")
+_LINE_SETTINGS = ("_radiation_model", "enable_time_dependent_vars", "twiss_default")
 
 
 class Checkpoint:
     def __init__(self, path: _storage.PathLike, job: Job) -> None:
         self._path, self._rows = Path(path), dict[str, Row]()
-        header = _storage.document("ScanCheckpoint", FORMAT_VERSION, job=_fingerprint(job))
         text = self._path.read_text("utf-8", "replace") if self._path.exists() else ""
         if not text:
+            header = _storage.document("ScanCheckpoint", FORMAT_VERSION, job=_fingerprint(job))
             self._path.write_text(json.dumps(header) + "\n", "utf-8")
             return
         first, *lines = text.split("\n")
-        self._check(first, header["job"])
+        self._check(first, job)
         for line in lines:
             try:
                 entry = json.loads(line)
@@ -34,16 +37,21 @@ class Checkpoint:
         if not text.endswith("\n"):
             self._append("")
 
-    def _check(self, first: str, fingerprint: str) -> None:
+    def _check(self, first: str, job: Job) -> None:
         try:
             saved = json.loads(first)
             _storage.check_format(saved, "ScanCheckpoint", FORMAT_VERSION)
         except ValueError as error:
             raise ValueError(f"Cannot resume from {self._path}: {error}.") from None
-        if saved["job"] != fingerprint:
+        if saved["job"] != _fingerprint(job, saved["version"]):
             raise ValueError(
                 f"{self._path} belongs to a scan of another line, function or options. "
                 "Delete it, or name another checkpoint."
+            )
+        if saved["version"] == 1 and job.line.particle_ref and job.line.particle_ref.chi[0] != 1:
+            warn(
+                f"{self._path} is of an older format, which does not record the reference "
+                "particle's chi. If it was made for another species, delete it."
             )
 
     def get(self, point: Row) -> Row | None:
@@ -61,7 +69,7 @@ def _key(point: Row) -> str:
     return json.dumps(point, sort_keys=True)
 
 
-def _fingerprint(job: Job) -> str:
+def _fingerprint(job: Job, version: int = FORMAT_VERSION) -> str:
     """Of what decides the rows. It must not depend on the process, or on earlier tracking."""
     saved = job.line.to_dict()
     particle = job.line.particle_ref
@@ -72,6 +80,12 @@ def _fingerprint(job: Job) -> str:
         job.options,
         [_describe(function) for function in (job.measure, job.errors)],
     ]
+    if version > 1:
+        facts += [
+            particle and [getattr(particle, name)[0] for name in _REFERENCE],
+            {name: value for name, value in job.line.config.items() if value},
+            {name: saved["_extra_config"].get(name) for name in _LINE_SETTINGS},
+        ]
     text = json.dumps(facts, sort_keys=True, default=lambda value: np.asarray(value).tolist())
     return hashlib.sha256(text.encode()).hexdigest()[:24]
 

@@ -1,5 +1,7 @@
 """The scan and its table."""
 
+from __future__ import annotations  # so that help() shows short type names
+
 import inspect
 import itertools
 import tempfile
@@ -16,7 +18,7 @@ from tqdm.auto import tqdm
 
 from .. import _storage
 from .._xsuite import lines, pickling
-from ..errors import suggestion, warn
+from ..errors import listing, suggestion, warn
 from ..knobs import check_live_knob
 from ..twiss.analysis import nonlinear_twiss
 from .checkpoint import Checkpoint
@@ -29,6 +31,22 @@ _IN_FLIGHT = 256  # points handed to the executor at a time
 
 class ScanTable(xt.Table):
     """One row per point: its axes, what was measured, and the texts `failure` and `warning`."""
+
+    def __repr__(self) -> str:
+        # A sentence in a column would push the numbers off the screen.
+        columns = list(self.cols.keys())
+        texts = [name for name in _TEXTS if name in columns]
+        numbers = [name for name in columns if name not in texts]
+        if not texts or "name" not in numbers:
+            return super().__repr__()
+        rows = [repr(self.cols[numbers])]
+        for column in texts:
+            distinct = [text for text in dict.fromkeys(self[column]) if text]
+            for text in distinct[:3]:
+                rows.append(f"{column} at {listing(self['name'][self[column] == text], 4)}: {text}")
+            if distinct[3:]:
+                rows.append(f"and {len(distinct) - 3} more in the column {column!r}")
+        return "\n".join(rows)
 
     def to_tfs(self, *args: Any, **options: Any) -> Any:
         """As `xt.Table.to_tfs`, with "-" for an empty text: a column of those would break it."""
@@ -174,7 +192,7 @@ def _distribute(
             future.cancel()
 
 
-def _submit(executor: Executor, *arguments: Any) -> "Future[Row | str]":
+def _submit(executor: Executor, *arguments: Any) -> Future[Row | str]:
     try:
         return executor.submit(run_point, *arguments)
     except BrokenExecutor as error:  # a worker died: the points left become rows that say so
