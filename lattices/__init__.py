@@ -4,10 +4,13 @@ from pathlib import Path
 
 import xtrack as xt
 
+from xmcmillan._lazy import public_names
+
 from ._mu2e_fit import mu2e_fit
 from ._round_ring import round_ring
 
 __all__ = ["delivery_ring", "mu2e_fit", "round_ring"]
+__dir__ = public_names(__name__)
 
 
 def delivery_ring() -> xt.Line:

@@ -95,10 +95,5 @@ if (_CHECKOUT / "setup.cfg").exists() and (_CHECKOUT / "lattices").is_dir():
 
 __getattr__ = _lazy_names(__name__, _HOMES)
 
-
-def __dir__() -> list[str]:
-    return sorted([*__all__, "__version__"])
-
-
 # xtrack learns our elements as soon as both are imported, in either order.
 _import_after("xtrack", f"{__name__}.elements")

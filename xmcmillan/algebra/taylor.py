@@ -1,5 +1,7 @@
 """The Taylor map of one or both transverse planes about a fixed point."""
 
+from __future__ import annotations  # so that help() shows short type names
+
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from math import comb
@@ -77,7 +79,7 @@ class TaylorMap:
         function: Callable[..., Sequence[Any]],
         order: int,
         closed_orbit: ArrayLike = (0.0, 0.0),
-    ) -> "TaylorMap":
+    ) -> TaylorMap:
         """Expand ``function(x, px) -> (x, px)`` about its fixed point nearest `closed_orbit`.
 
         The function is called on power series, so the coefficients are exact. It may use
@@ -147,7 +149,7 @@ class TaylorMap:
         turn = self._normalised
         return tuple(turn.frame.physical(turn.step(turn.frame.normalised(*coordinates))))
 
-    def compose(self, first: "TaylorMap") -> "TaylorMap":
+    def compose(self, first: TaylorMap) -> TaylorMap:
         """Apply `first` and then this map, to the lower of their orders. Also ``m @ first``."""
         if first.plane != self.plane or not np.allclose(
             first.closed_orbit, self.closed_orbit, rtol=1e-9, atol=1e-11
@@ -174,7 +176,7 @@ class TaylorMap:
 
     __matmul__ = compose
 
-    def inverse(self) -> "TaylorMap":
+    def inverse(self) -> TaylorMap:
         """The map that undoes this one, to the same order."""
         turn = self._normalised
         if np.linalg.matrix_rank(turn.rotation) < len(turn.series):
@@ -184,15 +186,22 @@ class TaylorMap:
         return replace(self, _normalised=inverted, _real_turn=None)
 
     def __repr__(self) -> str:
-        off = f", {listing(self.switched_off, 3)} switched off" if self.switched_off else ""
-        return f"<TaylorMap of order {self.order}, {place_text(self)}, {method_text(self)}{off}>"
+        rows = [f"TaylorMap of order {self.order}, {place_text(self)}", f"  {method_text(self)}"]
+        if self.switched_off:
+            rows[-1] += f", {listing(self.switched_off, 3)} switched off"
+        if self.method != "function":
+            orbit = ", ".join(f"{z:z.4f}" for z in 1e3 * self.closed_orbit)
+            rows.append(f"  closed orbit  ({orbit}) mm, mrad")
+        for i, row in enumerate(self.matrix):
+            rows.append(f"  {'' if i else 'matrix':12}" + "".join(f"{m:z12.6f}" for m in row))
+        return "\n".join(rows + [f"  warning: {text}" for text in self.warnings])
 
     def to_json(self, path: _storage.PathLike) -> None:
         """Save the map; `from_json` restores it exactly."""
         _storage.write(path, self._to_document())
 
     @classmethod
-    def from_json(cls, path: _storage.PathLike) -> "TaylorMap":
+    def from_json(cls, path: _storage.PathLike) -> TaylorMap:
         """Open a file written by `to_json`."""
         return _storage.read(path, "TaylorMap", cls._from_document)
 
@@ -217,7 +226,7 @@ class TaylorMap:
         )
 
     @classmethod
-    def _from_document(cls, doc: _storage.Document) -> "TaylorMap":
+    def _from_document(cls, doc: _storage.Document) -> TaylorMap:
         _storage.check_format(doc, "TaylorMap", FORMAT_VERSION)
         series = _storage.floats(doc["series"])
         limit = {2: MAX_ORDER, 4: MAX_ORDER_4D}.get(len(series), 0)
@@ -261,7 +270,7 @@ def place_text(one_turn: TaylorMap) -> str:
     if one_turn.method == "function":
         return "about " + "({:.6g}, {:.6g})".format(*one_turn.closed_orbit)
     at = one_turn.at or ("the extractor" if one_turn.method == "fit" else "the start of the line")
-    return f"plane {one_turn.plane} at {at}, delta0 = {one_turn.delta0:g}"
+    return f"plane {one_turn.plane} at {at}, delta0 = {one_turn.delta0:zg}"
 
 
 def method_text(one_turn: TaylorMap) -> str:

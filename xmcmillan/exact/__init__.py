@@ -1,5 +1,6 @@
 """McMillan maps in closed form, and their use as approximants. NumPy and SciPy only."""
 
+from .._lazy import public_names
 from .approximants import ThinLensRing, approximant
 from .estimators import estimate_orbit
 from .hamiltonians import CompanionHamiltonian
@@ -14,3 +15,4 @@ __all__ = [
     "estimate_orbit",
     "lissajous_area",
 ]
+__dir__ = public_names(__name__)

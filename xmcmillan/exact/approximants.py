@@ -1,5 +1,7 @@
 """McMillan maps that approximate any force, and a linear ring with one thin lens."""
 
+from __future__ import annotations  # so that help() shows short type names
+
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields

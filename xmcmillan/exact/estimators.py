@@ -1,5 +1,7 @@
 """Tune and action from a tracked orbit, by weighted Birkhoff averages."""
 
+from __future__ import annotations  # so that help() shows short type names
+
 from dataclasses import dataclass, field
 from functools import cached_property
 

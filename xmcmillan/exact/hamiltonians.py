@@ -1,5 +1,7 @@
 """The anharmonic oscillators that McMillan multipoles turn into as their tune goes to zero."""
 
+from __future__ import annotations  # so that help() shows short type names
+
 import math
 from dataclasses import dataclass
 
@@ -58,7 +60,7 @@ class CompanionHamiltonian:
                 frequency[here] = 2 * np.pi / band.period(height)
         return frequency[()]
 
-    def _bands(self) -> list["_Band"]:
+    def _bands(self) -> list[_Band]:
         edges = _EDGES[self.regime]
         bands = [_Band(self.regime, edges[0], edges[1], 0.0)]
         if self.regime == "Df":  # each eye has the area 4/3

@@ -1,5 +1,7 @@
 """Areas of the curves that a Jacobi function draws against a shifted copy of itself."""
 
+from __future__ import annotations  # so that help() shows short type names
+
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ellipkm1

@@ -1,5 +1,7 @@
 """The symmetric McMillan map, solved exactly."""
 
+from __future__ import annotations  # so that help() shows short type names
+
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -55,24 +57,24 @@ class McMillanMap:
             object.__setattr__(self, name, finite(name, getattr(self, name)))
 
     @classmethod
-    def sextupole(cls, a: float) -> "McMillanMap":
+    def sextupole(cls, a: float) -> McMillanMap:
         """f = p (a - p) / (1 + p)."""
         return cls(a, B=1.0)
 
     @classmethod
-    def focusing_octupole(cls, a: float) -> "McMillanMap":
+    def focusing_octupole(cls, a: float) -> McMillanMap:
         """f = a p / (1 + p^2). For |a| > 2 this is the Duffing regime."""
         return cls(a, A=1.0)
 
     @classmethod
-    def defocusing_octupole(cls, a: float) -> "McMillanMap":
+    def defocusing_octupole(cls, a: float) -> McMillanMap:
         """f = a p / (1 - p^2)."""
         return cls(a, A=-1.0)
 
     @classmethod
     def from_general(
         cls, A: float, B: float, Gamma: float, epsilon: float, Xi: float = 0.0, near: float = 0.0
-    ) -> "McMillanMap":
+    ) -> McMillanMap:
         """The map with f = -(B p^2 + 2 epsilon p + Xi) / (A p^2 + B p + Gamma).
 
         Its origin is moved to the fixed point nearest to q = p = `near`, which `shift` records.
@@ -92,7 +94,7 @@ class McMillanMap:
             "form. Change Xi or Gamma: Xi = 0 with Gamma != 0 puts one at the origin."
         )
 
-    def about(self, near: float) -> "McMillanMap":
+    def about(self, near: float) -> McMillanMap:
         """The same motion, with the fixed point nearest to q = p = `near` as its origin."""
         near = finite("near", near)
         regular = (cycle.q for cycle in self.fixed_points if math.isfinite(cycle.trace))

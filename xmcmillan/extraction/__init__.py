@@ -8,7 +8,7 @@ _HOMES = {
     "Spill": "spill.result",
     "at_septum": "septum.foil",
     "design_ramp": "spill.ramp",
-    "hardt": "diagrams",
+    "hardt": "overlap",
     "reduced_ring": "spill.reduction",
     "simulate_spill": "spill.simulation",
     "steinbach": "diagrams",

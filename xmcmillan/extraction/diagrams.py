@@ -1,4 +1,6 @@
-"""Scans of the extraction: the Steinbach diagram, and Hardt's condition."""
+"""The Steinbach diagram: the stable area against tune and momentum."""
+
+from __future__ import annotations  # so that help() shows short type names
 
 from dataclasses import dataclass
 from typing import Any
@@ -6,14 +8,17 @@ from typing import Any
 import numpy as np
 import xtrack as xt
 from numpy.typing import ArrayLike
+from scipy.interpolate import make_interp_spline
 
 from .._progress import progress
 from ..errors import PhysicsError, check_choice, warn
 from ..expansion.preconditions import check_is_line
 from ..knobs import check_knob
 from ..twiss.analysis import DEFAULT_ORDER, DOUBTFUL_ERROR, analyse
-from .septum.foil import Septum, at_septum
+from .septum.foil import cell
 from .septum.kobayashi import first_order_area
+
+MOST_ROWS = 40  # of a printed diagram
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -45,26 +50,86 @@ class Steinbach:
         """sqrt(area / pi) [sqrt(m)]: the largest stable sqrt(2 J), the diagram's ordinate."""
         return np.sqrt(self.area / np.pi)
 
-    def plot(self, ax: Any = None, against: str = "scan") -> Any:
+    def plot(
+        self,
+        ax: Any = None,
+        against: str = "scan",
+        *,
+        emittance: float | None = None,
+        deltas: ArrayLike = 0.0,
+        value: float | None = None,
+    ) -> Any:
         """Draw the amplitude against the "scan" (knob, or else momentum) or the "tune".
 
-        Returns the matplotlib Axes.
+        Returns the matplotlib Axes. With an `emittance`, the beam is drawn too; what lies above
+        the curve of its momentum is unstable.
+
+        Parameters
+        ----------
+        emittance
+            The area / pi [m rad] of the beam's edge, not normalised.
+        deltas
+            Its momentum offset, or the lowest and the highest.
+        value
+            The knob's setting; by default the first of `values`.
         """
         from ..plot.extraction import plot_steinbach
 
         check_choice("against", against, ("scan", "tune"))
-        return plot_steinbach(self, ax, against)
+        if emittance is None:
+            if value is not None or np.any(deltas):
+                raise ValueError("deltas and value place the beam. Give its emittance too.")
+            return plot_steinbach(self, ax, against)
+        if not 0 < emittance < np.inf:
+            raise ValueError(f"emittance must be positive, in m rad, not {emittance!r}.")
+        places = self._places(against, scan_of("deltas", deltas), value)
+        return plot_steinbach(self, ax, against, (places.min(), places.max(), emittance**0.5))
+
+    def _places(self, against: str, deltas: np.ndarray, value: float | None) -> np.ndarray:
+        """Where particles of these momenta lie on the abscissa, at a setting of the knob."""
+        if value is not None and self.knob is None:
+            raise ValueError("value is a knob's setting, and this diagram scans no knob.")
+        setting = self.values[:1] if value is None else scan_of("value", value)[:1]
+        if against == "scan":
+            return setting if len(self.values) > 1 else deltas
+        tunes = _between(self.knob, self.values, self.tune.T, setting)[0]
+        return _between("deltas", self.deltas, tunes, deltas)
 
     def __repr__(self) -> str:
-        names = ("delta0", self.knob or "", "tune", "area [m rad]", "error", "Kobayashi")
-        rows = ["".join(f"{name:>14}" for name in names)]
-        for (i, j), area in np.ndenumerate(self.area):
-            value = f"{self.values[j]:.6g}" if self.knob else ""
-            rows.append(
-                f"{self.deltas[i]:14.6g}{value:>14}{self.tune[i, j]:14.6f}{area:14.5g}"
-                f"{self.error[i, j]:14.0e}{self.kobayashi_area[i, j]:14.5g}"
-            )
+        deltas, values = np.meshgrid(self.deltas, self.values, indexing="ij")
+        columns = [
+            ("delta0", deltas, ".6g"),
+            (self.knob or "", values, ".6g"),
+            ("tune", self.tune, ".6f"),
+            ("area [m rad]", self.area, ".5g"),
+            ("error", self.error, ".0e"),
+            ("Kobayashi", self.kobayashi_area, ".5g"),
+        ]
+        texts = []
+        for name, numbers, form in (c for c in columns if not np.isnan(c[1]).all()):
+            width = max(14, len(name) + 2)
+            texts.append([name.rjust(width), *(cell(v, width, form) for v in numbers.flat)])
+        rows = list(map("".join, zip(*texts, strict=True)))
+        if len(rows) > MOST_ROWS:
+            rows[11:-10] = [f"  ... {len(rows) - 21} more; see the attributes"]
+        if missing := np.isnan(self.area).sum():
+            rows.append(f"  no separatrix at {missing} of the {self.area.size} points")
+        if np.isnan(self.kobayashi_area).sum() > missing:
+            rows.append("  Kobayashi's area is for the third integer only")
         return "\n".join(rows)
+
+
+def _between(name: str | None, x: np.ndarray, y: np.ndarray, at: np.ndarray) -> np.ndarray:
+    """y at other x, on straight lines through the scanned points and beyond them."""
+    x, first = np.unique(x, return_index=True)
+    if len(x) > 1:
+        return make_interp_spline(x, y[first], k=1)(at)
+    if not np.allclose(at, x, rtol=1e-12, atol=0, equal_nan=True):
+        raise ValueError(
+            f"The diagram has {name} = {x[0]:g} only, so the beam's tune at {at} is unknown. "
+            "Scan two values or more."
+        )
+    return y[first]
 
 
 def steinbach(
@@ -87,8 +152,8 @@ def steinbach(
     check_is_line(line)
     if (knob is None) != (values is None):
         raise ValueError("Give both knob and values, or neither to scan the momentum alone.")
-    deltas = _scan("deltas", deltas)
-    settings = np.array([np.nan]) if values is None else _scan("values", values)
+    deltas = scan_of("deltas", deltas)
+    settings = np.array([np.nan]) if values is None else scan_of("values", values)
     if knob is not None:
         check_knob(line, knob)
         line = line.copy()
@@ -130,125 +195,7 @@ def steinbach(
     )
 
 
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Hardt:
-    """How well the branches of several momenta overlap at a septum.
-
-    Hardt's condition is that they arrive at one angle. Slopes are least-squares lines over the
-    momenta.
-
-    Attributes
-    ----------
-    septa
-        The `Septum` of each momentum.
-    """
-
-    septa: tuple[Septum, ...]
-
-    @property
-    def deltas(self) -> np.ndarray:
-        return np.array([septum.twiss.delta0 for septum in self.septa])
-
-    @property
-    def angles(self) -> np.ndarray:
-        """x' [rad] at the septum."""
-        return np.array([septum.angle for septum in self.septa])
-
-    @property
-    def spread(self) -> float:
-        """The full range of the angles [rad]."""
-        return float(np.ptp(self.angles))
-
-    @property
-    def slope(self) -> float:
-        """d angle / d delta [rad]; zero under Hardt's condition."""
-        return self._slope(self.angles)
-
-    @property
-    def chromaticity(self) -> float:
-        """The ring's dQ / d delta."""
-        return self._slope([septum.twiss.tune for septum in self.septa])
-
-    @property
-    def best_chromaticity(self) -> float:
-        """An estimate of the chromaticity that cancels `slope`, all else unchanged.
-
-        The angle's response to the tune is taken in first order, so repeat it to converge.
-        """
-        return self.chromaticity - self.slope / self._first_order()[1]
-
-    @property
-    def kobayashi_slope(self) -> float:
-        """`slope` for straight branches that only dispersion and chromaticity move."""
-        by_orbit, by_tune = self._first_order()
-        return by_orbit + by_tune * self.chromaticity
-
-    @property
-    def kobayashi_chromaticity(self) -> float:
-        """The chromaticity that cancels `kobayashi_slope`: Hardt's formula."""
-        by_orbit, by_tune = self._first_order()
-        return -by_orbit / by_tune
-
-    def _slope(self, values: ArrayLike) -> float:
-        offsets = self.deltas - self.deltas.mean()
-        return float(offsets @ np.asarray(values) / (offsets @ offsets))
-
-    def _first_order(self) -> tuple[float, float]:
-        """d angle / d delta from dispersion, and d angle / dQ. NaN without Kobayashi values."""
-        central = self.septa[np.abs(self.deltas - self.deltas.mean()).argmin()]
-        first, nt = central.kobayashi, central.twiss
-        if first is None:
-            return np.nan, np.nan
-        dx, dpx = map(self._slope, np.transpose([s.twiss.closed_orbit for s in self.septa]))
-        # A branch runs at `phase`, 4 pi dQ / S to the right of the closed orbit.
-        by_tune = -4 * np.pi / (first.strength * np.cos(first.phase) * np.sqrt(nt.beta))
-        return float(dpx + dx * (nt.alpha - np.tan(first.phase)) / nt.beta), float(by_tune)
-
-    def plot(self, ax: Any = None) -> Any:
-        """Draw each momentum's separatrix and branches, and return the matplotlib Axes."""
-        from ..plot.extraction import plot_hardt
-
-        return plot_hardt(self, ax)
-
-    def __repr__(self) -> str:
-        names = ("delta0", "tune", "angle [mrad]", "step [mm]")
-        rows = ["".join(f"{name:>14}" for name in names)]
-        rows += [
-            f"{s.twiss.delta0:14.6g}{s.twiss.tune:14.6f}{1e3 * s.angle:14.5f}"
-            f"{1e3 * s.spiral_step:14.4f}"
-            for s in self.septa
-        ]
-        return "\n".join(rows) + (
-            f"\n  spread {1e3 * self.spread:.4g} mrad, slope {self.slope:.4g} rad "
-            f"(Kobayashi {self.kobayashi_slope:.4g})"
-            f"\n  chromaticity {self.chromaticity:.4g}, best about {self.best_chromaticity:.4g} "
-            f"(Kobayashi {self.kobayashi_chromaticity:.4g})"
-        )
-
-
-def hardt(
-    line: xt.Line,
-    position: float,
-    *,
-    deltas: ArrayLike,
-    at: str | None = None,
-    thickness: float = 0.0,
-    order: int = DEFAULT_ORDER,
-    plane: str = "x",
-    gauge: str = "averaged",
-    method: str = "auto",
-) -> Hardt:
-    """`at_septum` for two or more momentum offsets, and how far their angles differ."""
-    deltas = _scan("deltas", deltas)
-    if not np.ptp(deltas) > 0:
-        raise ValueError("deltas must hold at least two different momentum offsets.")
-    shared: dict[str, Any] = dict(at=at, order=order, plane=plane, gauge=gauge, method=method)
-    momenta = progress(deltas, "Hardt's condition")
-    septa = (at_septum(line, position, thickness=thickness, delta0=d, **shared) for d in momenta)
-    return Hardt(septa=tuple(septa))
-
-
-def _scan(name: str, values: ArrayLike) -> np.ndarray:
+def scan_of(name: str, values: ArrayLike) -> np.ndarray:
     scan = np.array(values, float, ndmin=1)
     if scan.ndim != 1 or not scan.size or not np.isfinite(scan).all():
         raise ValueError(f"{name} must be a finite number or a flat list of them, not {values!r}.")

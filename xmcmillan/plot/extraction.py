@@ -8,11 +8,15 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..extraction.diagrams import Hardt, Steinbach
+from ..extraction.diagrams import Steinbach
+from ..extraction.overlap import Hardt
 from ..extraction.septum.foil import Septum, separatrix_of
 from ..extraction.septum.turns import normalised
 from ..twiss.result import NonlinearTwiss
+from .legends import legend_above
 from .phase_space import CURVE, SEPARATRIX, TRACKED
+
+BEAM = "#e0a030"
 
 
 def _axes(ax: Axes | None) -> Axes:
@@ -36,11 +40,12 @@ def _draw_branches(septum: Septum, ax: Axes, colour: Any, label: str) -> None:
     ax.plot(1e3 * x, 1e3 * px, "o", ms=4, color=colour)
 
 
-def _draw_foil(septum: Septum, ax: Axes, title: str) -> Axes:
+def _draw_foil(septum: Septum, ax: Axes, title: str, dots: str) -> Axes:
     nt = septum.twiss
     ax.axvline(1e3 * septum.position, color=TRACKED, lw=1.2, label="septum")
+    ax.plot([], [], "o", ms=4, color=dots, label="ends of the extracted beam")
     ax.set(xlabel=f"${nt.plane}$ [mm]", ylabel=f"$p_{nt.plane}$ [mrad]", title=title)
-    ax.legend(fontsize="small", frameon=False)
+    legend_above(ax)
     return ax
 
 
@@ -50,14 +55,15 @@ def plot_septum(septum: Septum, ax: Axes | None = None) -> Axes:
     title = (
         f"Q = {nt.tune:.4f}: {1e3 * septum.angle:.3f} mrad, step {1e3 * septum.spiral_step:.2f} mm"
     )
-    return _draw_foil(septum, ax, title)
+    return _draw_foil(septum, ax, title, SEPARATRIX)
 
 
 def plot_hardt(overlap: Hardt, ax: Axes | None = None) -> Axes:
     ax = _axes(ax)
     for septum, colour in zip(overlap.septa, _colours(len(overlap.septa)), strict=True):
         _draw_branches(septum, ax, colour, f"$\\delta$ = {septum.twiss.delta0:g}")
-    return _draw_foil(overlap.septa[0], ax, f"Spread at the septum {1e3 * overlap.spread:.3g} mrad")
+    title = f"Spread at the septum {1e3 * overlap.spread:.3g} mrad"
+    return _draw_foil(overlap.septa[0], ax, title, TRACKED)
 
 
 def _with_tips(x: np.ndarray, y: np.ndarray, tune: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -70,7 +76,10 @@ def _with_tips(x: np.ndarray, y: np.ndarray, tune: np.ndarray) -> tuple[np.ndarr
     return np.insert(x, i + 1, tips), np.insert(y, i + 1, 0)
 
 
-def plot_steinbach(diagram: Steinbach, ax: Axes | None = None, against: str = "scan") -> Axes:
+def plot_steinbach(
+    diagram: Steinbach, ax: Axes | None, against: str, beam: tuple[float, ...] | None = None
+) -> Axes:
+    """`beam` has its two ends on the abscissa, and its largest sqrt(2 J) [sqrt(m)]."""
     ax = _axes(ax)
     amplitudes = 1e3 * diagram.amplitude, 1e3 * np.sqrt(diagram.kobayashi_area / np.pi)
     rows = np.stack([diagram.tune, *amplitudes], axis=1)
@@ -84,12 +93,15 @@ def plot_steinbach(diagram: Steinbach, ax: Axes | None = None, against: str = "s
         ax.plot(x, ours, "o", ms=3, color=colour)
         ax.plot(*_with_tips(x, ours, tune), color=colour, label=label)
         (dashed,) = ax.plot(*_with_tips(x, first, tune), "--", lw=0.8, color=TRACKED)
-    dashed.set_label("Kobayashi")
+    if np.isfinite(diagram.kobayashi_area).any():
+        dashed.set_label("Kobayashi")
+    if beam is not None:  # the edge keeps a beam of one momentum visible
+        ax.fill_between(beam[:2], 1e3 * beam[2], color=BEAM, alpha=0.5, lw=3, label="beam")
     xlabel = "tune" if against == "tune" else xlabel
     ax.set(xlabel=xlabel, ylabel="largest stable $\\sqrt{2J}$ [$\\sqrt{\\mathrm{mm\\,mrad}}$]")
     ax.set_ylim(bottom=0)
     ax.ticklabel_format(axis="x", scilimits=(-2, 3))
-    ax.legend(fontsize="small", frameon=False)
+    legend_above(ax, columns=5)
     return ax
 
 
@@ -109,7 +121,9 @@ def plot_mu2e(
             k = np.ma.masked_where(~nt.separatrix.contains(*grid), k)
             curve = 1e3 * np.array([nt.separatrix.x, nt.separatrix.px])
             ax.plot(*curve, color=SEPARATRIX, lw=1.2, label="separatrix of K", zorder=3)
-        ax.plot(*1e3 * orbits.reshape(2, -1), ".", ms=1.6, color="#e0a030", label="tracking")
+        ax.plot(
+            *1e3 * orbits.reshape(2, -1), ".", ms=1.6, color=BEAM, label="tracking", rasterized=True
+        )
         ax.plot(*1e3 * edge, ".", ms=1.6, color=TRACKED, label="tracked separatrix")
         levels = np.unique(nt.invariant(*orbits[:, :, 0]))
         ax.contour(*1e3 * grid, k, levels, colors=CURVE, linewidths=0.7, zorder=3)
@@ -117,4 +131,5 @@ def plot_mu2e(
         ax.set(title=f"K({nt.order}), {nt.gauge} gauge" if nt.order > 1 else f"K({nt.order})")
         ax.set(xlabel="$x$ [mm]", ylabel="$p_x$ [mrad]")
         ax.label_outer()
-    axes[1, 1].legend(loc="lower right", fontsize="small", frameon=False, markerscale=3)
+    entries = axes[1, 1].get_legend_handles_labels()
+    figure.legend(*entries, loc="outside lower center", ncols=4, frameon=False, markerscale=4)

@@ -11,4 +11,4 @@ def save_picture(
 ) -> None:
     figure = Figure(figsize=size, layout="constrained")
     draw(figure)
-    figure.savefig(path, dpi=130, format=path.suffix[1:].lower() or "png")
+    figure.savefig(path, dpi=200, format=path.suffix[1:].lower() or "png")

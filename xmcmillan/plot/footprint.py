@@ -8,7 +8,10 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from ..twiss.result_4d import NonlinearTwiss4D
+from .legends import legend_above
 from .phase_space import CURVE, SEPARATRIX, TRACKED
+
+WIDE = 0.05  # half the side of the inset, which shows the resonances nearby
 
 
 def plot_footprint(
@@ -25,20 +28,38 @@ def plot_footprint(
     ax.plot(qx.T, qy.T, color=CURVE, lw=0.9)
     ax.plot(*nt.tune, "o", ms=4, color=SEPARATRIX, label="closed orbit")
 
-    half = max(0.8 * np.ptp(qx), 0.8 * np.ptp(qy), 0.02)
-    centre = np.array([qx.max() + qx.min(), qy.max() + qy.min()]) / 2
+    tunes = np.array([qx, qy]).reshape(2, -1)
+    centre, extent = (tunes.max(axis=1) + tunes.min(axis=1)) / 2, np.ptp(tunes, axis=1)
+    # A linear ring's footprint is a point, and gets the wide frame.
+    half = (
+        0.65 * np.maximum(extent, 0.1 * extent.max()) if extent.max() > 1e-9 else np.full(2, WIDE)
+    )
     _draw_resonances(ax, centre, half, resonances)
+    if half.max() < WIDE / 2:
+        _draw_inset(ax, tunes, centre, half, resonances)
     ax.set(
-        xlim=(centre[0] - half, centre[0] + half),
-        ylim=(centre[1] - half, centre[1] + half),
         xlabel="$Q_x$",
         ylabel="$Q_y$",
         title=f"K({nt.order}) to $J_x$ = {jx:.2g} m, $J_y$ = {jy:.2g} m",
-        aspect="equal",
     )
     ax.ticklabel_format(useOffset=False)
-    ax.legend(loc="upper left", fontsize="small")
+    ax.locator_params(axis="x", nbins=5)
+    legend_above(ax)
     return ax
+
+
+def _draw_inset(
+    ax: Axes, tunes: np.ndarray, centre: np.ndarray, half: np.ndarray, resonances: int
+) -> None:
+    """The working point among its resonances, in the corner farthest from the footprint."""
+    corners = np.array([[-1, -1], [-1, 1], [1, -1], [1, 1]])
+    gaps = np.abs((tunes.T - centre) / half - corners[:, None]).max(axis=-1).min(axis=1)
+    left, bottom = np.where(corners[gaps.argmax()] > 0, 0.69, 0.01)
+    inset = ax.inset_axes((left, bottom, 0.3, 0.3), xticks=[], yticks=[])
+    _draw_resonances(inset, centre, WIDE, resonances)
+    inset.plot(*tunes, ".", ms=2, color=CURVE)
+    inset.plot(*tunes[:, 0], "o", ms=4, color=SEPARATRIX)
+    inset.text(0.03, 0.03, f"±{WIDE:g}", fontsize="x-small", transform=inset.transAxes)
 
 
 def _trusted_action(nt: NonlinearTwiss4D) -> float:
@@ -52,21 +73,27 @@ def _trusted_action(nt: NonlinearTwiss4D) -> float:
     return float(actions[max(np.cumprod(good).sum() - 1, 0)])
 
 
-def _draw_resonances(ax: Axes, centre: np.ndarray, half: float, highest: int) -> None:
-    """Lines m Qx + n Qy = p, heavier for lower order; dashed if only skew fields drive them."""
+def _draw_resonances(ax: Axes, centre: np.ndarray, half: Any, highest: int) -> None:
+    """Lines m Qx + n Qy = p, heavier for lower order; dashed if only skew fields drive them.
+
+    The frame is set to centre +- half. The lines go on beyond it, for those who zoom out.
+    """
+    half = np.broadcast_to(half, 2)
     pairs = [(m, n) for m in range(highest + 1) for n in range(m - highest, highest - m + 1)]
     for m, n in (pair for pair in pairs if pair > (0, 0)):
         normal, order = np.array([m, n]), m + abs(n)
-        middle = normal @ centre
-        for p in range(
-            int(np.ceil(middle - order * half)), int(np.floor(middle + order * half)) + 1
-        ):
+        middle, reach = normal @ centre, order * max(*half, WIDE)
+        for p in range(int(np.ceil(middle - reach)), int(np.floor(middle + reach)) + 1):
             if gcd(m, n, p) == 1:
-                foot = centre + normal * (p - middle) / (normal @ normal)
+                # The point of the line that lies deepest inside the frame.
+                foot = centre + np.sign(normal) * half * (p - middle) / (np.abs(normal) @ half)
                 style: dict[str, Any] = {
                     "color": TRACKED,
                     "lw": 2 / order,
                     "ls": "--" if n % 2 else "-",
                 }
-                ax.axline(foot, foot + half * np.array([-n, m]), zorder=1, **style)
+                ax.axline(foot, foot + half.min() * np.array([-n, m]), zorder=1, **style)
                 ax.annotate(f"({m}, {n})", foot, fontsize="x-small", color=TRACKED, clip_on=True)
+    ax.set(
+        xlim=centre[0] + half[0] * np.array([-1, 1]), ylim=centre[1] + half[1] * np.array([-1, 1])
+    )

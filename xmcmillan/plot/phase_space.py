@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from ..twiss.level_curves import direction
 from ..twiss.map_result import DOUBTFUL_DRIFT
 from ..twiss.result import NonlinearTwiss
+from .legends import legend_above
 
 CURVE, SEPARATRIX, TRACKED = "#2a6fb0", "#d1462f", "#555555"
 
@@ -47,7 +48,7 @@ def plot_phase_space(nt: NonlinearTwiss, tracked: Any = None, ax: Axes | None = 
         ylabel=f"$p_{q}$ [mrad]" if from_line else "$p$",
         title=f"K({nt.order})" + (f" at {nt.at}" if nt.at else "") + f", Q = {nt.tune:.4f}",
     )
-    ax.legend(loc="upper left", fontsize="small", frameon=False, markerscale=1.5)
+    legend_above(ax, columns=5)
     return ax
 
 

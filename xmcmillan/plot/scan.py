@@ -6,6 +6,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 
+from .legends import legend_above
 from .phase_space import CURVE, SEPARATRIX
 
 UNITS = {"area": " [m rad]", "aperture": " [m]", "detuning": " [1/m]"}
@@ -35,6 +36,6 @@ def plot_scan(
         marks, transform, label = (table[x][failed], table[y][failed]), ax.transData, y
     if failed.any():
         ax.plot(*marks, "x", color=SEPARATRIX, transform=transform, label="failed")
-        ax.legend(loc="upper right", fontsize="small")
+        legend_above(ax)
     ax.set(xlabel=x, ylabel=label)
     return ax

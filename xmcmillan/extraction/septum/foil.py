@@ -1,6 +1,6 @@
 """What the outgoing branches of a separatrix do at a septum."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from ...twiss.analysis import DEFAULT_ORDER, nonlinear_twiss
 from ...twiss.result import NonlinearTwiss
 from ...twiss.separatrix import Separatrix
 from .branches import Branches, Start, follow, start_on_resonance, true_saddle
-from .kobayashi import Kobayashi, first_order, orientation_of
+from .kobayashi import Kobayashi, first_order, orientation_of, why_no_kobayashi
 from .turns import Step, Turns, normalised, physical, repeated
 
 ERROR_FLOOR = 1e-5  # what the start of the branches and the map's tolerance can leave
@@ -81,11 +81,16 @@ class Septum:
         return plot_septum(self, ax)
 
     def __repr__(self) -> str:
-        nt = self.twiss
+        nt, first = self.twiss, self.kobayashi
+        if first is not None and not np.isnan(self.orientation):  # show the nearest of its three
+            sectors = round((self.orientation - first.orientation) * 3 / (2 * np.pi))
+            first = replace(first, orientation=first.orientation + sectors * 2 * np.pi / 3)
+        columns: dict[str, Any] = {"xmcmillan": self}
+        columns |= {} if first is None else {"Kobayashi": first}
         rows = [
             f"Septum at {nt.plane} = {1e3 * self.position:g} mm, {nt.at or 'start of the line'}, "
             f"Q = {nt.tune:.6f}, delta0 = {nt.delta0:g}",
-            f"  {'':24}{'xmcmillan':>12}{'Kobayashi':>12}",
+            f"  {'':24}" + "".join(f"{title:>12}" for title in columns),
         ]
         for name, unit, scale in (
             ("area", "mm mrad", 1e6),
@@ -95,14 +100,21 @@ class Septum:
             ("spiral_kick", "mrad", 1e3),
             ("loss", "%", 1e2),
         ):
-            ours, theirs = (scale * getattr(r, name, np.nan) for r in (self, self.kobayashi))
-            rows.append(f"  {f'{name} [{unit}]':24}{ours:12.5g}{theirs:12.5g}")
+            values = (cell(scale * getattr(r, name), 12, ".5g") for r in columns.values())
+            rows.append(f"  {f'{name} [{unit}]':24}" + "".join(values))
+        if first is None:
+            rows.append(f"  no Kobayashi values: {why_no_kobayashi(nt)}")
         rows.append(
             f"  estimated error: area {separatrix_of(nt).error:.0e}, at the foil {self.error:.0e}"
         )
         notes = ("separatrix cut by", separatrix_of(nt).cut_by), ("switched off", nt.switched_off)
         rows += [f"  {note}: {listing(names, 5)}" for note, names in notes if names]
         return "\n".join(rows + [f"  warning: {text}" for text in self.warnings])
+
+
+def cell(value: float, width: int, form: str) -> str:
+    """A number in a printed table, or a dash if there is none."""
+    return f"{'-' if np.isnan(value) else format(value, 'z' + form):>{width}}"
 
 
 def at_septum(

@@ -66,6 +66,15 @@ def orientation_of(saddles: np.ndarray) -> float:
     return float(-np.angle(np.sum(np.exp(1j * len(saddles) * np.angle(saddles)))) / len(saddles))
 
 
+def why_no_kobayashi(nt: NonlinearTwiss) -> str:
+    """The reason for which a septum has no first-order values."""
+    if nt.separatrix is not None and nt.separatrix.period != 3:
+        return f"they are for the third integer, and the period here is {nt.separatrix.period}"
+    if not driving_term(nt):
+        return "nothing drives the third integer in first order"
+    return "the straight branch of first order does not reach the septum"
+
+
 def first_order(
     nt: NonlinearTwiss, position: float, thickness: float, crossing: complex
 ) -> Kobayashi | None:
