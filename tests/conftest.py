@@ -1,24 +1,21 @@
+import gc
 import importlib.util
 import os
 import sys
 import warnings
-from functools import partial
 from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the tests run in parallel already
 
 import matplotlib
 import pytest
-import xdeps.madxutils
-import xtrack.mad_parser.parse
+import shortcuts
 from hypothesis import Phase, settings
 
 import xmcmillan as xm
 
 matplotlib.use("Agg")
-# Xsuite builds its grammars anew for every line, which would take a tenth of the suite's time.
-for module in (xdeps.madxutils, xtrack.mad_parser.parse):
-    module.Lark = partial(module.Lark, cache=True)
+shortcuts.install()
 # No shrinking: each example builds a ring, and a failure would take minutes to report.
 settings.register_profile(
     "seeded",
@@ -33,6 +30,28 @@ settings.load_profile("seeded")
 # Compiled kernels stay with the checkout, out of the user's own cache.
 os.environ.setdefault("XMCMILLAN_CACHE", str(Path(__file__).parents[1] / ".pytest_cache/kernels"))
 SHARED = Path(__file__).parents[2] / "shared"
+
+
+# Two workers take whole files in this order, and the others in between. One compiles the kernels
+# at once, while the other has files that need none; short files even out the end.
+FIRST = ("element_contract", "both_planes", "spill", "septum", "chain", "gallery", "public_rings")
+LAST = ("extractor", "lenses", "kernel_cache", "exact_map", "bad_input", "table_and_plot")
+LAST += ("promises", "xsuite", "resonant", "exact_bridge", "architecture", "taylor_map")
+
+
+def pytest_configure(config):
+    config.option.loadscopereorder = False  # xdist would sort them by their number of tests
+
+
+def pytest_collection_modifyitems(items):
+    order = {f"test_{name}": i - len(FIRST) for i, name in enumerate((*FIRST, "", *LAST))}
+    items.sort(key=lambda item: order.get(item.path.stem, 0))
+
+
+def pytest_collection_finish():
+    """The collector need not visit Xsuite's many lasting objects again and again."""
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture(scope="session")

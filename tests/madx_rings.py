@@ -37,5 +37,5 @@ def load_text(text, folder=Path(), **options):
 
 
 def tunes(line):
-    twiss = line.twiss4d()
+    twiss = line.twiss4d(chrom=False)
     return twiss.qx, twiss.qy

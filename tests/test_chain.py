@@ -175,7 +175,7 @@ def bumped(angle, element):
 )
 def test_an_element_that_the_axis_is_no_guess_for(make, method):
     line = make()
-    nt, tw = xm.nonlinear_twiss(line, 0, method=method), line.twiss4d()
+    nt, tw = xm.nonlinear_twiss(line, 0, method=method), line.twiss4d(chrom=False)
     assert nt.tune == pytest.approx(tw.qx, abs=1e-6)
     assert nt.closed_orbit[0] == pytest.approx(tw.x[0], abs=1e-8)
 

@@ -121,7 +121,7 @@ def between(first, middle, last):
 def test_a_probed_change_of_energy_reaches_the_magnets(method):
     up, down = (xt.LineSegmentMap(energy_increment=e) for e in (5e6, -5e6))
     line = between(up, xt.Bend(length=1, angle=0.1, k1=0.02, k2=1, shift_s=1e-3), down)
-    nt, tw = xm.nonlinear_twiss(line, 0, method=method), line.twiss4d()
+    nt, tw = xm.nonlinear_twiss(line, 0, method=method), line.twiss4d(chrom=False)
     assert abs(tw.x[0]) > 1e-3
     assert (nt.closed_orbit[0], nt.tune % 1) == pytest.approx((tw.x[0], tw.qx % 1), rel=1e-7)
     line.get("last").energy_increment = -4e6
@@ -156,7 +156,9 @@ def test_a_wedge_that_changes_the_momentum_by_position_warns():
 def test_a_delay_reaches_an_rf_multipole():
     rf = xt.RFMultipole(knl=[0, 0.05], frequency=2e8)
     line = between(xt.TimeDelay(shift_zeta=0.3), rf, xt.TimeDelay(shift_zeta=-0.3))
-    assert xm.nonlinear_twiss(line, order=2).tune == pytest.approx(line.twiss4d().qx, abs=1e-10)
+    assert xm.nonlinear_twiss(line, order=2).tune == pytest.approx(
+        line.twiss4d(chrom=False).qx, abs=1e-10
+    )
 
 
 def test_a_slip_that_changes_an_rf_kick_warns():

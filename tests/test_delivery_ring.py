@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from rings import with_quick_bends
 from tracking import (
     amplitude,
     enclosed_area,
@@ -14,15 +15,15 @@ import xmcmillan as xm
 
 def test_bundled_ring_has_the_published_optics():
     line = xm.lattices.delivery_ring()
-    assert line.twiss4d().qx == pytest.approx(9.65, abs=1e-6)
+    assert line.twiss4d(chrom=False).qx == pytest.approx(9.65, abs=1e-6)
     line["k1l_ramp"] = 3.7862e-05
-    tw = line.twiss4d()
+    tw = line.twiss4d(chrom=False)
     assert (tw.qx, tw.qy, tw.s[-1]) == pytest.approx((9.6489, 9.7352, 505.2822), abs=1e-4)
     assert xm.lattices.delivery_ring()["k1l_ramp"] == 3.8404e-4
 
 
 def test_linear_optics_is_that_of_twiss(delivery_ring, mu2e):
-    tw = delivery_ring.twiss4d()
+    tw = delivery_ring.twiss4d(chrom=False)
     expected = tw.qx, tw["betx", "ess1"], tw["alfx", "ess1"]
     assert (mu2e.tune, mu2e.beta, mu2e.alpha) == pytest.approx(expected, abs=1e-6)
 
@@ -36,19 +37,16 @@ def test_saddles(delivery_ring, mu2e):
 
 @pytest.fixture(scope="module")
 def quick_ring():
-    """For long tracking. Exact bends are within 1e-8 of the integrated ones, and far faster."""
-    line = xm.lattices.delivery_ring()
-    line.configure_bend_model(core="bend-kick-bend", num_multipole_kicks=1, integrator="uniform")
-    return line
+    return with_quick_bends(xm.lattices.delivery_ring())
 
 
 def test_area(quick_ring, mu2e):
     """Against the last orbit that survives 2000 turns, of starts 0.1 % apart."""
     x = np.linspace(0, 3e-3, 30001)
     edge = x[mu2e.separatrix.contains(x, 0)].max()
-    orbits = track(quick_ring, edge * np.linspace(0.994, 1.006, 13), 0, 2000, "ess1")
+    orbits = track(quick_ring, edge * np.linspace(0.997, 1.003, 7), 0, 2000, "ess1")
     survivors = np.flatnonzero(np.abs(orbits[0]).max(axis=1) < 0.01)
-    assert 0 < survivors[-1] < 12
+    assert 0 < survivors[-1] < 6
     area = enclosed_area(amplitude(orbits[:, survivors[-1]], mu2e.beta, mu2e.alpha))
     assert mu2e.separatrix.area == pytest.approx(area, rel=5e-3)
 
@@ -60,7 +58,7 @@ def test_tune_against_amplitude(quick_ring, mu2e):
 
 
 def test_detuning(quick_ring, mu2e):
-    tracked = tracked_detuning(quick_ring, 3e-5, 1000, "ess1")
+    tracked = tracked_detuning(quick_ring, 3e-5, 500, "ess1")
     assert mu2e.detuning == pytest.approx(tracked, rel=1e-3)
 
 

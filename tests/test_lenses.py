@@ -1,6 +1,11 @@
+import re
+from contextlib import nullcontext
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import xtrack as xt
+from cpymad.madx import Madx
 from hypothesis import assume, given
 from hypothesis import strategies as st
 from rings import arc, fodo_ring, low_order, ring_of, thin_lens_ring
@@ -26,8 +31,18 @@ def ring_with(cls, tune, strengths):
 
 
 def orbit(line, turns, **start):
-    line.track(line.build_particles(**start), num_turns=turns, turn_by_turn_monitor=True)
-    return line.record_last_track
+    """Of a long run, only every hundredth turn is kept: recording would outweigh the tracking."""
+    particles, every = line.build_particles(**start), 100 if turns > 10**5 else 1
+    monitor = xt.ParticlesMonitor(
+        start_at_turn=0,
+        stop_at_turn=1,
+        n_repetitions=turns // every,
+        repetition_period=every,
+        num_particles=len(particles.x),
+    )
+    line.track(particles, num_turns=turns, turn_by_turn_monitor=monitor)
+    names = ("x", "px", "y", "py")
+    return SimpleNamespace(**{name: getattr(monitor, name)[..., 0].T for name in names})
 
 
 def paper_variables(tune, x, px, beta=BETA, alpha=ALPHA):
@@ -53,7 +68,7 @@ def test_a_million_turns_conserve_the_invariant(regime):
 
 def test_a_million_turns_of_the_round_ring():
     line = xm.lattices.round_ring()
-    tw = line.twiss4d()
+    tw = line.twiss4d(chrom=False)
     assert (tw.betx[0], tw.alfx[0]) == pytest.approx((tw.bety[0], tw.alfy[0]))
     r = orbit(line, 10**6, x=3e-3, px=1e-4, y=-1e-3, py=8e-4)
     q, p = np.array([r.x, r.y]), 2.0 * np.array([r.px, r.py])
@@ -189,7 +204,7 @@ def is_integrable(line, name):
 @low_order
 def test_install_matches_the_ring(at, strengths, cls):
     line = linear_fodo(kick=xt.Multipole(knl=[1e-4]))
-    tune = line.twiss4d().qx
+    tune = line.twiss4d(chrom=False).qx
     lens = xm.install_lens(line, "mc", at, **strengths)
     assert isinstance(line.get("mc"), cls) and lens.tune == pytest.approx(tune, abs=1e-9)
     assert line.get_table()["s", "mc"] == pytest.approx(10 if at == "qd::2" else at)
@@ -204,13 +219,15 @@ def test_swap_keeps_knob_and_length(thick):
         line["sx"].k2 = "5 * k"
     else:
         line["sx"].knl[2] = "k"
-    before = line.twiss4d()
+    before = line.twiss4d(chrom=False)
     assert not is_integrable(line, "sx")
     xm.swap_lens(line, "sx")
     line["k"] = 2.0
     lens = line.get("sx_mcmillan")
     assert isinstance(lens, xm.McMillanSextupole) and lens.k2l == pytest.approx(2)
-    assert (line.twiss4d().qx, line.get_length()) == pytest.approx((before.qx, before.s[-1]))
+    assert (line.twiss4d(chrom=False).qx, line.get_length()) == pytest.approx(
+        (before.qx, before.s[-1])
+    )
     assert is_integrable(line, "sx_mcmillan")
     assert xt.Line.from_dict(line.to_dict())["sx_mcmillan"].k2l == pytest.approx(2)
 
@@ -232,6 +249,7 @@ def test_swap_refuses_and_changes_nothing(name, message):
     np.testing.assert_equal(line.to_dict(), before)
 
 
+@pytest.mark.filterwarnings("ignore:The ring's other nonlinear")
 def test_swap_leaves_the_magnets_other_uses_alone():
     line = fodo_ring(k2=0.1)
     line.env.new("echo", "sx", mode="replica")
@@ -242,6 +260,66 @@ def test_swap_leaves_the_magnets_other_uses_alone():
         assert xm.swap_lens(line, name).k2l == pytest.approx(0.02)
     assert (line.get_length(), sibling.get_length()) == pytest.approx((length, length))
     assert line.element_names.count("sx") == 1 and isinstance(line.get("sx"), xt.Sextupole)
+
+
+@pytest.mark.parametrize(
+    "other, outweighs", [([0, 0, 30], True), ([0, 0, 0, 3e3], True), ([0, 0, 0.3], False)]
+)
+@pytest.mark.parametrize("swap", [False, True])
+def test_a_ring_that_outweighs_its_lens_warns(other, outweighs, swap):
+    line = linear_fodo(other=xt.Multipole(knl=other), sx=xt.Multipole(knl=[0, 0, 3.0 * swap]))
+    with (
+        pytest.warns(xm.PhysicsWarning, match="outweigh") if outweighs else nullcontext() as caught
+    ):
+        xm.swap_lens(line, "sx") if swap else xm.install_lens(line, "mc", "sx", k2l=3)
+    if other == [0, 0, 30]:  # ten times the lens, at the same place and seen a turn later
+        assert 10 < float(re.search(r"at 1/(\S+) of", str(caught[0].message))[1]) * 2**0.5 <= 14.2
+
+
+def test_a_lens_that_is_off_or_alone_gives_no_warning():
+    xm.install_lens(fodo_ring(), "mc", "sx", k2l=0.0)
+    assert xm.install_lens(thin_lens_ring(0.31, [0]), "mc", "lens", k2l=1e-4).k2l == 1e-4
+
+
+@pytest.mark.parametrize("regime, order", [("SX", 3), ("SX", 6), ("FO", 5), ("mixed", 5)])
+def test_the_truncated_multipole_departs_at_the_next_order(regime, order):
+    cls, tune, strengths = REGIMES[regime]
+    lens = cls(beta=BETA, tune=tune, **strengths, shift_x=1e-9, rot_s_rad=0.2)
+    ours, twin = ring_of(e=lens), ring_of(e=lens.to_multipole(order))
+    gap = [np.abs(through(ours, s * POINTS) - through(twin, s * POINTS)).max() for s in (0.1, 0.2)]
+    assert np.log2(gap[1] / gap[0]) == pytest.approx(order + 1 + (regime == "FO"), abs=0.1)
+
+
+def test_a_ring_goes_to_madx_with_the_lenss_multipole():
+    line = linear_fodo(sx=xt.Multipole(knl=[0, 0.01, 3]))
+    line["k"] = 3.0
+    line["sx"].knl[2] = "k"
+    lens = xm.swap_lens(line, "sx")
+    export = line.copy()
+    export.env.elements["poles"] = lens.to_multipole(order=14)
+    export.replace("sx_mcmillan", "poles")
+    export.replace_all_repeated_elements()
+    start = {"x": 2e-2, "y": 1e-2}
+    with Madx(stdout=False) as madx:
+        madx.input(export.to_madx_sequence("ring") + "beam; use, sequence=ring;")
+        theirs = madx.twiss(betx=1, bety=1, **start)
+        at = list(theirs.name).index("poles:1")
+        x, y, px, py = (theirs[name][at - 1 : at + 1] for name in ("x", "y", "px", "py"))
+    points = [x[0], px[0], y[0], py[0]]
+    kicked = through(ring_of(e=line.get("sx_mcmillan").copy()), points)[1::2, 0]
+    np.testing.assert_allclose(kicked, [px[1], py[1]], atol=1e-11, rtol=0)
+    assert abs(through(ring_of(e=xt.Multipole(knl=[0, 0.01, 3])), points)[1, 0] - px[1]) > 1e-6
+    with pytest.warns(xm.PhysicsWarning, match="only in the midplane"):
+        xm.McMillanSextupole(1, 10, 0.2, flat=True).to_multipole()
+
+
+def test_an_element_prints_as_the_call_that_makes_it():
+    for text in (
+        "McMillanSextupole(k2l=5.0, beta=10.0, tune=0.205, k1l=0.0)",
+        "McMillanOctupole(k3l=5.0, beta=10.0, tune=0.2, k1l=0.0, flat=True, shift_x=0.001)",
+        "OneTurnMapExtractor(num_particles=8, num_turns=3)",
+    ):
+        assert repr(eval(f"xm.{text}")) == text
 
 
 def test_swap_warns_off_the_orbit():

@@ -89,7 +89,7 @@ def test_errors_in_repeated_inner_sequences_give_madxs_orbit():
         efcomp, order=1, radius=0.02, dknr:={{0, 1e-3*gauss(), 1e-3*gauss()}};
         twiss; x0 = table(twiss, all$start, x); y0 = table(twiss, all$start, y);"""
     )
-    twiss = line.twiss4d()
+    twiss = line.twiss4d(chrom=False)
     assert (twiss.x[0], twiss.y[0]) == pytest.approx((line["x0"], line["y0"]), rel=1e-2)
     assert line["qf:1"].shift_x != line["qf:8"].shift_x
 
@@ -262,6 +262,20 @@ def test_strengths_after_a_json_lattice_find_knobs_in_capitals():
     assert len(caught) == 1 and (line["KS"], line["Seen"]) == pytest.approx((0.33, -0.66))
     line["KS"] = 2
     assert (line["sx"].k2, line["Twice"]) == pytest.approx((2 - 3.14159265, -4))
+
+
+@pytest.mark.parametrize(
+    "text, expected", [("KS = 1.1*KS;", (0.33, 0)), ("KS2 := -KS;", (0.3, -0.3))]
+)
+def test_strengths_that_read_a_knob_in_capitals_give_no_warning(text, expected):
+    line = fodo_ring()
+    line.vars.update({"KS": 0.3, "KS2": 0.0})
+    line["sx"].k2 = "KS + KS2 / 2"
+    line.to_json("line.json")
+    Path("more.str").write_text(text)
+    line = xm.load("line.json", "more.str")
+    assert (line["KS"], line["KS2"]) == pytest.approx(expected)
+    assert line["sx"].k2 == pytest.approx(expected[0] + expected[1] / 2)
 
 
 def test_strengths_with_a_variable_named_like_a_command():

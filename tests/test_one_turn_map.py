@@ -21,7 +21,7 @@ def tracking_error(line, m, size):
 def test_map_equals_tracking_and_twiss(at, delta0):
     line = fodo_ring(kick=xt.Multipole(knl=[2e-4]))
     m = xm.one_turn_map(line, order=12, at=at, delta0=delta0)
-    tw = line.twiss4d(delta0=delta0)
+    tw = line.twiss4d(delta0=delta0, chrom=False)
     assert (m.method, m.probed, m.error.max()) == ("series", (), 0)
     np.testing.assert_allclose(m.closed_orbit, [tw["x", at or 0], tw["px", at or 0]], atol=1e-10)
     assert tracking_error(line, m, 5e-3) < 1e-13
@@ -89,9 +89,9 @@ def test_replicas_and_composed_lines():
     for s, name in enumerate(["qf", "qd", "qf2", "qd"]):
         line.place(name, at=2 * s)
     m = xm.one_turn_map(line, order=4, at="qf2")
-    line.twiss4d()
+    line.twiss4d(chrom=False)
     assert xm.scan(line, {"delta0": [0]}, order=1, progress=False).tune[0] == pytest.approx(
-        line.twiss4d().qx
+        line.twiss4d(chrom=False).qx
     )
     np.testing.assert_array_equal(xm.one_turn_map(line, 4, "qf2").coefficients, m.coefficients)
     line.end_compose()

@@ -86,7 +86,7 @@ def test_linear_and_polynomial_elements_cost_no_accuracy(name):
 def test_line_segment_map_with_dispersion_chromaticity_and_rf():
     segment = arc(0.31, dx=2.0, dpx=0.1, dqx=3.0, x_ref=1e-3, qs=0.01, bets=100.0)
     line = ring_of(arc=segment, lens=xt.Multipole(knl=[0, 0, 2]))
-    nt, tw = xm.nonlinear_twiss(line, order=2, delta0=1e-3), line.twiss4d(delta0=1e-3)
+    nt, tw = xm.nonlinear_twiss(line, order=2, delta0=1e-3), line.twiss4d(delta0=1e-3, chrom=False)
     assert (nt.tune, nt.beta, nt.closed_orbit[0]) == pytest.approx((tw.qx, tw.betx[0], tw.x[0]))
     assert tracking_error(line, nt.map, 1e-2) < 1e-15
 
@@ -160,7 +160,9 @@ def test_other_stock_elements_match_tracking(element):
 def test_an_element_that_acts_only_off_axis_is_noticed():
     lens = PythonLens(lambda x: np.where(x > 0.15, -0.01 * (x - 0.2), 0.0))
     nt = xm.nonlinear_twiss(ring_of(arc=arc(0.31, x_ref=0.2), lens=lens), order=0)
-    assert nt.tune == pytest.approx(thin_lens_ring(0.31, [0, 0.01]).twiss4d().qx, abs=1e-9)
+    assert nt.tune == pytest.approx(
+        thin_lens_ring(0.31, [0, 0.01]).twiss4d(chrom=False).qx, abs=1e-9
+    )
 
 
 def test_an_aperture_off_axis_is_judged_on_the_real_orbit():
@@ -180,6 +182,14 @@ def test_probing_in_four_dimensions_through_a_compensated_rotation():
 
 def test_a_compiled_class_of_the_user(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    stock = xo.ContextCpu.compile_kernel
+
+    def without_accessors(context, name, kernels, cdefs, *args, **options):
+        """Wrapping them for Python, which never calls them, would take ten seconds."""
+        types = "\n".join(c for c in cdefs.splitlines() if c.lstrip().startswith("typedef"))
+        return stock(context, name, kernels, types, *args, **options)
+
+    monkeypatch.setattr(xo.ContextCpu, "compile_kernel", without_accessors)
 
     class SineKick(xt.BeamElement):
         _xofields = {"k": xo.Float64}

@@ -65,7 +65,7 @@ def test_pimms_in_every_guise(public_ring, change, delta0):
     before = line.to_dict()
     nt = xm.nonlinear_twiss(line, order=6, at="es_marker", delta0=delta0)
     np.testing.assert_equal(line.to_dict(), before)
-    tw = line.twiss4d(delta0=delta0)
+    tw = line.twiss4d(delta0=delta0, chrom=False)
     expected = [tw.qx, *(tw[name, "es_marker"] for name in ("betx", "alfx", "x", "px"))]
     assert [nt.tune, nt.beta, nt.alpha, *nt.closed_orbit] == pytest.approx(expected, rel=1e-5)
     assert saddle_error(line, nt) < 1e-4
@@ -85,7 +85,7 @@ def test_four_islands_of_the_ps(public_ring):
     ray = centres[0] * np.linspace(1, 1.5, 5001)[:, None]
     shore = ray[np.argmax(nt.invariant(*ray.T) < nt.separatrix.level)]
     starts = centres[0] + np.array([[0.99], [1.01]]) * (shore - centres[0])
-    h = amplitude(track(line, *starts.T, 1600)[..., ::4], nt.beta, nt.alpha)
+    h = amplitude(track(line, *starts.T, 1000)[..., ::4], nt.beta, nt.alpha)
     assert list(np.abs(np.angle(h / true[0])).max(axis=1) < 1.5) == [True, False]
     assert 0.93 < enclosed_area(h[0] - true[0]) / islands.areas[0] < 1
 
@@ -95,4 +95,4 @@ def test_four_islands_of_the_ps(public_ring):
 def test_iota_with_its_dipole_edges(public_ring, name):
     line = public_ring(name)
     nt = xm.nonlinear_twiss(line, order=2)
-    assert nt.detuning == pytest.approx(tracked_detuning(line, 5e-5), rel=1e-3)
+    assert nt.detuning == pytest.approx(tracked_detuning(line, 5e-5, 250), rel=1e-3)

@@ -4,6 +4,7 @@ import os
 import pickle
 from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 from functools import partial
+from importlib import import_module
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -45,6 +46,8 @@ def test_rows_equal_single_calls_and_failures_keep_their_reason(serial):
     assert (serial.area[1], serial.detuning[1]) == (direct.separatrix.area, direct.detuning)
     assert ["1/2" in text for text in serial.failure] == [False] * 4 + [True] * 2
     assert np.isnan(serial.area[4:]).all() and len(serial.to_pandas()) == 6
+    assert f"failure at point4, point5: {serial.failure[4]}" in repr(serial)
+    assert "failure" not in repr(serial.rows[:2]) and "1/2" in repr(serial.cols["failure"])
 
 
 def test_momenta_seeds_and_a_measure_of_ones_own(capsys):
@@ -95,14 +98,24 @@ def test_a_checkpoint_notices_an_edited_function(tmp_path, edited):
         scan(errors=edited, **options)
 
 
-def test_process_pool_and_threads_equal_serial(serial):
-    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+@pytest.fixture(scope="module")
+def fresh():
+    """Processes that know nothing of this one, as spawned ones do, but import Xsuite only once."""
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["xtrack", "xsuite", "distributed"])
+    with ProcessPoolExecutor(1, context) as pool:
+        pool.submit(int).result()  # Dask would start the server with a list of its own
+    return context
+
+
+def test_process_pool_and_threads_equal_serial(serial, fresh):
+    with ProcessPoolExecutor(2, fresh) as pool:
         np.testing.assert_equal(columns(scan(executor=pool)), columns(serial))
     with ThreadPoolExecutor(3) as pool:
         np.testing.assert_equal(columns(scan(executor=pool)), columns(serial))
 
 
-def test_dask_cluster_equals_serial(serial):
+def test_dask_cluster_equals_serial(serial, fresh):
     distributed = pytest.importorskip("distributed", reason="needs the dask extra")
     options = {
         "host": "127.0.0.1",
@@ -111,6 +124,9 @@ def test_dask_cluster_equals_serial(serial):
     }
     options["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
     with (
+        import_module("dask").config.set(
+            {"distributed.worker.multiprocessing-method": "forkserver"}
+        ),
         distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
         distributed.Client(cluster) as client,
     ):
@@ -158,7 +174,7 @@ def test_an_interrupted_scan_resumes(tmp_path):
     with (tmp_path / "scan.jsonl").open("a") as file:
         file.write('{"point": {"q": 0.3')
     used = knobbed_ring()
-    used.twiss4d()
+    used.twiss4d(chrom=False)
     for line in (used, knobbed_ring()):
         table = run(line)
         np.testing.assert_array_equal(table.product, table.q * table.k)
@@ -168,18 +184,48 @@ def test_an_interrupted_scan_resumes(tmp_path):
         run(used)
 
 
-def test_the_saved_checkpoint_still_opens(tmp_path):
-    text = (Path(__file__).parent / "data/scan_checkpoint_v1.jsonl").read_text()
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda line: setattr(line, "particle_ref", heavier()),
+        lambda line: line.config.update({"XTRACK_GLOBAL_XY_LIMIT": 0.01}),
+        lambda line: line.twiss_default.update(delta0=1e-3),
+    ],
+)
+def test_a_checkpoint_notices_another_species_or_setting(tmp_path, change):
+    line = knobbed_ring()
+    options = {"checkpoint": tmp_path / "scan.jsonl", "order": 0, "progress": False}
+    xm.scan(line, {"k": [1]}, **options)
+    change(line)
+    with pytest.raises(ValueError, match="another line"):
+        xm.scan(line, {"k": [1]}, **options)
+
+
+def heavier():
+    return xt.Particles(p0c=2e9, delta=0, mass_ratio=1.05, charge_ratio=1.0)
+
+
+def test_a_checkpoint_that_cannot_tell_the_species_says_so(tmp_path):
+    line, path = knobbed_ring(), tmp_path / "scan.jsonl"
+    line.particle_ref = heavier()
+    path.write_text((Path(__file__).parent / "data/scan_checkpoint_v1.jsonl").read_text())
+    with pytest.warns(xm.PhysicsWarning, match="does not record"):
+        xm.scan(line, AXES, order=4, checkpoint=path, progress=False)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_the_saved_checkpoint_still_opens(tmp_path, version):
+    text = (Path(__file__).parent / f"data/scan_checkpoint_v{version}.jsonl").read_text()
     (tmp_path / "scan.jsonl").write_text(text)
     table = scan(checkpoint=tmp_path / "scan.jsonl", executor=Executor())  # which can run nothing
     assert table.area[0] == json.loads(text.splitlines()[1])["row"]["area"]
 
 
-def test_a_dead_worker_loses_only_its_points(tmp_path):
+def test_a_dead_worker_loses_only_its_points(fresh):
     def measure(line):
         return os._exit(1) if line["q"] == 0.5 else {"q2": line["q"] ** 2}
 
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+    with ProcessPoolExecutor(1, fresh) as pool:
         table = xm.scan(knobbed_ring(), AXES, measure=measure, executor=pool, progress=False)
     assert ["Broken" in text for text in table.failure] == [False] * 4 + [True] * 2
 

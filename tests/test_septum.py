@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import xtrack as xt
 from matplotlib.figure import Figure
-from rings import arc, fodo_ring, ring_of, thin_lens_ring
+from rings import arc, fodo_ring, ring_of, thin_lens_ring, with_quick_bends
 from scipy.interpolate import CubicSpline
 from tracking import periodic_points, track
 
@@ -61,7 +61,7 @@ def sextupole_ring(tune, k2l=1.0, phase=0.23, **optics):
 
 @pytest.mark.parametrize("delta0, position", [(1e-3, -35e-3), (-1.5e-3, 35e-3)])
 def test_pimms_on_either_side_of_the_resonance(public_ring, delta0, position):
-    line = public_ring("pimms")
+    line = with_quick_bends(public_ring("pimms"))
     line["pimms_cavity"].voltage, line["pimms_cavity"].phase = 5e3, 0.3
     before = line.to_dict()
     septum = at_septum(line, position, at="es_marker", delta0=delta0, order=4)
@@ -73,7 +73,7 @@ def test_pimms_on_either_side_of_the_resonance(public_ring, delta0, position):
 
 @pytest.mark.parametrize("weaken, ramp, position", [(1, 3.8404e-4, -12.5e-3), (0.5, 4e-3, 12.5e-3)])
 def test_delivery_ring(weaken, ramp, position):
-    line = xm.lattices.delivery_ring()
+    line = with_quick_bends(xm.lattices.delivery_ring())
     line["k2l_a"] *= weaken
     line["k2l_b"] *= weaken
     line["k1l_ramp"] = ramp
@@ -114,7 +114,7 @@ def test_vertical_plane_mirrors_the_horizontal():
     nt = xm.nonlinear_twiss(flat, order=4)
     position = 1.01 * nt.separatrix.x.max()
     x, y = at_septum(flat, position, order=4), at_septum(tall, position, order=4, plane="y")
-    assert x.kobayashi is None
+    assert x.kobayashi is None and "nan" not in str(x) and "the period here is 4" in str(x)
     assert (y.angle, y.spiral_step) == pytest.approx((x.angle, x.spiral_step), rel=1e-6)
 
 
@@ -197,13 +197,22 @@ def test_steinbach_diagram_is_the_textbook_v():
     tunes, heights = diagram.plot(Figure().subplots(), against="tune").lines[4].get_data()
     assert tunes[heights == 0] == pytest.approx([2 / 3], abs=1e-9)  # the tip, between two points
     assert len(str(diagram).splitlines()) == 7
+    beam = {"emittance": 4e-12, "deltas": (-1e-5, 3e-5), "value": 4e-5}
+    corners = diagram.plot(Figure().subplots(), "tune", **beam).collections[0].get_paths()[0]
+    expected = [[2 / 3 - 2e-5, 0], [2 / 3 + 6e-5, 2e-3]]
+    np.testing.assert_allclose(corners.get_extents().get_points(), expected, atol=1e-9, rtol=0)
+    with pytest.raises(ValueError, match="emittance too"):
+        diagram.plot(value=0.0)
 
     with pytest.raises(xm.PhysicsError, match="moves neither"):
         steinbach(line, "idle", [0, 1], deltas=1e-4, order=2)
     with pytest.raises(ValueError, match="Did you mean ramp"):
         steinbach(line, "rampp", [0, 1])
     with pytest.warns(xm.PhysicsWarning, match="no separatrix at 1 of 1"):
-        assert np.isnan(steinbach(sextupole_ring(0.34, 0.0), order=2).area).all()
+        empty = steinbach(sextupole_ring(0.34, 0.0), order=2)
+    assert np.isnan(empty.area).all() and "nan" not in str(empty) and "1 of the 1" in str(empty)
+    with pytest.raises(ValueError, match="deltas = 0 only"):
+        empty.plot(against="tune", emittance=1e-6, deltas=1e-3)
 
 
 def test_hardt_chromaticity_brings_the_momenta_together():
@@ -223,6 +232,7 @@ def test_hardt_chromaticity_brings_the_momenta_together():
     assert first.kobayashi_chromaticity == pytest.approx(strength * across / 4 / np.pi, rel=2e-2)
     second = overlap(first.best_chromaticity - first.chromaticity)[1]
     assert second.spread < 0.1 * first.spread
-    assert len(second.plot(Figure().subplots()).get_legend().texts) == 3
+    assert len(second.plot(Figure().subplots()).get_legend().texts) == 4
+    assert f"best about {second.best_chromaticity:.4g}" in str(second)
     with pytest.raises(ValueError, match="two different"):
         hardt(line, 0.02, deltas=[0, 0])

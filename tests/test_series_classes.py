@@ -102,4 +102,6 @@ def test_a_class_that_we_have_not_compared_is_probed():
 
 def test_dipole_edges_need_no_probes():
     line = fodo_ring(e=xt.DipoleEdge(k=0.3, e1=0.2, model="full", hgap=0.02, fint=0.5))
-    assert xm.nonlinear_twiss(line, 0, method="series").tune == pytest.approx(line.twiss4d().qx)
+    assert xm.nonlinear_twiss(line, 0, method="series").tune == pytest.approx(
+        line.twiss4d(chrom=False).qx
+    )

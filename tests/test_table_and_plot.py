@@ -17,7 +17,7 @@ def k_from_table(table, x, px):
 def test_k_keeps_its_value_along_a_trajectory(at):
     line = fodo_ring(k2=20, kick=xt.Multipole(knl=[1e-4]), edge=xt.DipoleEdge(k=0.1, e1=0.01))
     nt = xm.nonlinear_twiss(line, order=6, at=at)
-    table, tw = nt.table(), line.twiss4d()
+    table, tw = nt.table(), line.twiss4d(chrom=False)
     assert isinstance(table, xt.Table) and list(table.name) == list(tw.name)
     for ours, theirs in {"s": "s", "beta": "betx", "alpha": "alfx", "x": "x", "px": "px"}.items():
         np.testing.assert_allclose(table[ours], tw[theirs], atol=1e-6)
@@ -52,6 +52,9 @@ def test_plot_shows_separatrix_and_surviving_points():
     level = [curve for curve in ax.lines if curve.get_label() == "level sets of K"][0].get_xydata()
     k = nt.invariant(*level.T / 1e3)
     assert np.ptp(k) < 1e-9 * k.mean()
+    ax.figure.draw_without_rendering()
+    legend, title = ax.get_legend().get_window_extent(), ax.title.get_window_extent()
+    assert ax.bbox.y1 <= legend.y0 and legend.y1 <= title.y0 and title.y1 <= ax.figure.bbox.y1
     plt.close("all")
 
 
@@ -59,4 +62,14 @@ def test_plot_shows_separatrix_and_surviving_points():
 def test_plot_without_a_separatrix(knl):
     ax = xm.nonlinear_twiss(thin_lens_ring(0.41, knl), order=0).plot()
     assert len(ax.lines) == 8 and 1 < ax.get_xlim()[1] < 200
+    plt.close("all")
+
+
+def test_a_footprint_fills_its_frame_and_an_inset_has_the_resonances():
+    nt = xm.nonlinear_twiss(thin_lens_ring(0.31, [0, 0, 0, 100]), order=2, plane="xy")
+    ax = nt.plot(jx=1e-7, jy=1e-7)
+    drawn = np.vstack([curve.get_xydata() for curve in ax.lines[:9]])
+    share = np.ptp(drawn, axis=0) / np.ptp([ax.get_xlim(), ax.get_ylim()], axis=1)
+    assert ((share > 0.7) & (share < 1)).all()
+    assert "(3, 0)" in [text.get_text() for text in ax.child_axes[0].texts]
     plt.close("all")

@@ -3,6 +3,7 @@
 import madng_tpsa
 import numpy as np
 import pytest
+import shortcuts
 import xtrack as xt
 from rings import fodo_ring
 
@@ -54,3 +55,19 @@ def test_a_knob_that_is_a_series_is_refused():
     line["sx"].k2 = madng_tpsa.Descriptor(6, 2, num_params=1).param(1, 4.0)
     with pytest.raises(xm.PhysicsError, match="disable_tpsa_elements"):
         xm.one_turn_map(line)
+
+
+def test_the_suites_shortcuts_change_nothing(monkeypatch):
+    def figures():
+        line = xm.lattices.delivery_ring()
+        line["k1l_ramp"] *= 2
+        particles = line.build_particles(x=[1e-3, 2.0], delta=1e-3)
+        line.track(particles)
+        particles.hide_lost_particles()
+        return line.to_dict(), particles.x, particles.to_dict()
+
+    quick = figures()
+    monkeypatch.setattr(xt, "load", shortcuts.stock_load)
+    monkeypatch.setattr(shortcuts._FieldOfDressed, "__get__", shortcuts.stock_field)
+    monkeypatch.setattr(shortcuts.NumpyScalar, "_from_buffer", shortcuts.stock_scalar)
+    np.testing.assert_equal(figures(), quick)
