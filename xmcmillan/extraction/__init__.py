@@ -9,7 +9,7 @@ _HOMES = {
     "at_septum": "septum.foil",
     "design_ramp": "spill.design",
     "flatten_ramp": "spill.flatten",
-    "hardt": "diagrams",
+    "hardt": "overlap",
     "install_knock_out": "spill.knock_out",
     "reduced_ring": "spill.reduction",
     "simulate_spill": "spill.simulation",

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from ..tracking.aperture import DynamicAperture
 from ..tracking.frequencies import FrequencyMap
-from .footprint import _draw_resonances as draw_resonances
+from .footprint import draw_resonances
 
 _AXES = {"xy": ("x", "y"), "x": ("x", "px"), "y": ("y", "py")}
 _LABELS = {"x": "$x$ [mm]", "y": "$y$ [mm]", "px": "$p_x$ [mrad]", "py": "$p_y$ [mrad]"}
