@@ -14,7 +14,7 @@ nemitt = 20e-6 / 6  # rms, from 20 pi mm mrad at 95 %
 ramp = xm.extraction.design_ramp(line, "k1l_ramp", 8000, nemitt_x=nemitt)
 print(ramp)
 
-septum = {"position": 12.5e-3, "at": "ess1", "thickness": 50e-6, "gap": 14e-3}
+septum = {"position": -12.5e-3, "at": "ess1", "thickness": 50e-6, "gap": 14e-3}
 run = {"nemitt_x": nemitt, "nemitt_y": nemitt, "num_particles": 2000, **septum}
 corrected = xm.extraction.flatten_ramp(line, ramp, rounds=2, **run)
 flat = xm.extraction.simulate_spill(line, corrected, seed=1, **run)

@@ -102,12 +102,13 @@ def test_twiss_survey_and_tables(case):
     element = make(case)
     strengths = [0, *(getattr(element, f"k{n}l", 0.0) for n in (1, 2, 3))]
     ours, twin = fodo_ring(e=element), fodo_ring(e=xt.Multipole(knl=strengths))
-    assert ours.twiss4d().qx == pytest.approx(twin.twiss4d().qx, abs=1e-8)
+    twiss = ours.twiss4d(strengths=True, chrom=False)
+    assert twiss.qx == pytest.approx(twin.twiss4d(chrom=False).qx, abs=1e-8)
     np.testing.assert_array_equal(ours.survey().X, twin.survey().X)
     for column in ("k1l", "k2l", "k3l"):
         expected = twin.get_table(attr=True)[column]
         np.testing.assert_array_equal(ours.get_table(attr=True)[column], expected)
-        np.testing.assert_array_equal(ours.twiss4d(strengths=True)[column], expected)
+        np.testing.assert_array_equal(twiss[column], expected)
 
 
 @every_lens
@@ -115,8 +116,9 @@ def test_match(case):
     line = fodo_ring(e=make(case))
     line["k"] = 0.01
     line["e"].k1l = "k"
-    line.match(method="4d", vary=xt.Vary("k", step=1e-6), targets=xt.Target("qx", 1.72, tol=1e-8))
-    assert line.twiss4d().qx == pytest.approx(1.72, abs=1e-8) and line["k"] != 0.01
+    vary, target = xt.Vary("k", step=1e-6), xt.Target("qx", 1.72, tol=1e-8)
+    line.match(method="4d", chrom=False, vary=vary, targets=target)
+    assert line.twiss4d(chrom=False).qx == pytest.approx(1.72, abs=1e-8) and line["k"] != 0.01
 
 
 @every_lens

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import xfields as xf
 import xtrack as xt
-from rings import fodo_ring, thin_lens_ring
+from rings import fodo_ring, thin_lens_ring, with_quick_bends
 from test_probing import PythonLens, difference
 
 import xmcmillan as xm
@@ -10,7 +10,7 @@ from xmcmillan.algebra.taylor import normalised_map
 
 
 def test_probes_agree_with_series_on_pimms(public_ring):
-    line = public_ring("pimms")
+    line = with_quick_bends(public_ring("pimms"))
     line.insert("one", xm.OneTurnMapExtractor(num_particles=100), at=0.5)
     line.insert("two", xm.OneTurnMapExtractor(), at=37.0)
     for name in ("one", "two"):

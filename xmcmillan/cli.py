@@ -63,6 +63,12 @@ def _parser() -> argparse.ArgumentParser:
     mu2e = commands.add_parser("mu2e", help=about, description=f"Redo {about}.")
     mu2e.set_defaults(run=_mu2e)
     mu2e.add_argument("--out", type=Path, default=Path("mu2e"), metavar="DIR", help="for its files")
+    mu2e.add_argument(
+        "--format", choices=("png", "pdf", "svg"), default="png", help="of the figure"
+    )
+    mu2e.add_argument(
+        "--spill", action="store_true", help="also design, correct and track the spill"
+    )
     return parser
 
 
@@ -93,9 +99,12 @@ def _ring_command(
 
 
 def _mu2e(options: argparse.Namespace) -> str:
-    from .extraction.mu2e.comparison import study
+    from .extraction.mu2e import spill_study, study
 
-    return study(options.out)
+    text = study(options.out, options.format)
+    if options.spill:
+        text += "\n" + spill_study(options.out, progress=sys.stderr.isatty())
+    return text
 
 
 def _ring(options: argparse.Namespace) -> tuple[Any, dict[str, Any]]:

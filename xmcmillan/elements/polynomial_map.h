@@ -217,7 +217,7 @@ XM_INLINE void XmMap_block(
         change[4][l] = (length * (rvv[l] - 1.) + change[4][l]) / rvv[l];
     }
 
-    int const refused = PolynomialMapData_get_refused(el) != 0;
+    int const refused = PolynomialMapData_get_refused(el, 0) != 0;
     for (int l = 0; l < count; l++) {
         XM_SELECT(part, first + l);
         if (LocalParticle_get_state(part) <= 0) continue;

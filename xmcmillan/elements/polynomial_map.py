@@ -10,6 +10,7 @@ import xobjects as xo
 import xtrack as xt
 from numpy.typing import ArrayLike
 
+from .._xsuite.arrays import arrays_of, write_back
 from ..algebra.linear import symplectic_form
 from ..algebra.sparse import Sparse
 from .map_tables import HIGHEST_DEGREE, tables
@@ -50,7 +51,7 @@ class PolynomialMap(xt.BeamElement):
 
     _xofields = {
         "length": xo.Float64,
-        "refused": xo.Int64,
+        "refused": xo.Int64[1],
         "widest_vector": xo.Int64,  # [bits]
         "counts": xo.Int64[3],
         "steps": xo.Int64[:],
@@ -112,19 +113,19 @@ class PolynomialMap(xt.BeamElement):
             ),
             **kwargs,
         )
-        self._follow_knobs()
+        self._follow_knobs(self._arrays())
 
     @property
     def num_terms(self) -> int:
         """The monomials that one evaluation takes."""
-        return int(self._on_cpu("counts")[:2].max())
+        return int(self._arrays()["counts"][:2].max())
 
-    def _on_cpu(self, field: str) -> np.ndarray:
-        return self._context.nparray_from_context_array(getattr(self, field))
+    def _arrays(self) -> dict[str, np.ndarray]:
+        return arrays_of(self, ("refused", "counts", "table", "powers", "variants", "settings"))
 
     def _settings(self) -> np.ndarray:
         """Rows of lowest, highest and present value."""
-        return self._on_cpu("settings").reshape(-1, 3)
+        return self._arrays()["settings"].reshape(-1, 3)
 
     def __getattr__(self, name: str) -> Any:
         if not name.startswith("knob_"):
@@ -134,24 +135,29 @@ class PolynomialMap(xt.BeamElement):
     def __setattr__(self, name: str, value: Any) -> None:
         if not name.startswith("knob_"):
             return super().__setattr__(name, value)
-        low, high, before = self._settings()[number := int(name[5:])]
+        arrays, number = self._arrays(), int(name[5:])
+        row = arrays["settings"].reshape(-1, 3)[number]
+        low, high, before = row.tolist()
         if value != before:
-            self._xobject.settings[3 * number + 2] = value
-            self._follow_knobs()
+            row[2] = value
+            self._follow_knobs(arrays)
         if not _within(low, high, value):
             raise ValueError(_refusal(json.loads(self.definition)["knobs"][number], low, high))
 
-    def _follow_knobs(self) -> None:
+    def _follow_knobs(self, arrays: dict[str, np.ndarray]) -> None:
         """Sum the table for the present values, once for all particles."""
-        low, high, value = self._settings().T
-        self.refused = refused = int(not _within(low, high, value).all())
-        powers, table = self._on_cpu("powers"), self.table
+        rows, powers, table = (
+            arrays["settings"].reshape(-1, 3).tolist(),
+            arrays["powers"],
+            arrays["table"],
+        )
+        arrays["refused"][0] = refused = not all(_within(*row) for row in rows)
         if len(powers) and not refused:
-            variants = self._on_cpu("variants").reshape(-1, len(table))
+            variants = arrays["variants"].reshape(-1, len(table))
             live = len(powers) // len(variants)
-            scaled = (2 * value - low - high)[:live] / (high - low)[:live]
-            weights = np.prod(scaled ** powers.reshape(-1, live), axis=1)
-            table[:] = self._arr2ctx(weights @ variants)
+            scaled = [(2 * value - low - high) / (high - low) for low, high, value in rows[:live]]
+            np.dot((scaled ** powers.reshape(-1, live)).prod(axis=1), variants, out=table)
+        write_back(self, arrays, ("refused", "table", "settings"))
 
     def to_dict(self, **options: Any) -> dict[str, Any]:
         saved = json.loads(self.definition)
@@ -176,9 +182,9 @@ def _as_list(array: np.ndarray) -> Any:
     return array.tolist()
 
 
-def _within(low: Any, high: Any, value: Any) -> Any:
+def _within(low: float, high: float, value: float) -> bool:
     slack = 1e-9 * (high - low)  # for a ramp whose last value is rounded
-    return (low - slack <= value) & (value <= high + slack)
+    return low - slack <= value <= high + slack
 
 
 def _refusal(name: str, low: float, high: float) -> str:

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from ..tracking.aperture import DynamicAperture
 from ..tracking.frequencies import FrequencyMap
 from .footprint import draw_resonances
+from .legends import legend_above
 
 _AXES = {"xy": ("x", "y"), "x": ("x", "px"), "y": ("y", "py")}
 _LABELS = {"x": "$x$ [mm]", "y": "$y$ [mm]", "px": "$p_x$ [mrad]", "py": "$p_y$ [mrad]"}
@@ -38,8 +39,8 @@ def plot_aperture(da: DynamicAperture, ax: Axes | None, label: str | None) -> Ax
     title = f"Dynamic aperture at {da.at or 'the start'}, {da.turns} turns"
     title += f", δ = {da.delta0:g}" * bool(da.delta0)
     ax.set(xlabel=_LABELS[names[0]], ylabel=_LABELS[names[1]])
-    ax.set_title(title, pad=24)
-    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False, borderpad=0)
+    ax.set_title(title)
+    legend_above(ax)
     return ax
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import xtrack as xt
@@ -42,8 +43,12 @@ class Course:
         at: str | None = None,
         threads: int | None = None,
         moving: Collection[str] = (),
+        keep_cavities: bool = False,
     ) -> None:
-        """The copy starts `at` that element. What the variables `moving` drive is kept too."""
+        """The copy starts `at` that element. What the variables `moving` drive is kept too.
+
+        Without `keep_cavities`, one that is switched off counts as a drift.
+        """
         check_is_line(line)
         check_is_ring(line, lines.placed_elements(line)[0])
         first = 0 if at is None else place_of(at, lines.unique_names(line))
@@ -61,6 +66,7 @@ class Course:
         self.is_collective = any(map(is_collective, self.elements))
         self.is_whole = self.is_collective or ring.energy_program is not None
         self._moving = [*moving, *[CLOCK] * ring.enable_time_dependent_vars]
+        self._keep_cavities = keep_cavities
         self._frozen: dict[tuple[float, ...], Kernel] = {}
 
     @property
@@ -72,16 +78,16 @@ class Course:
             return "Spin is tracked. Switch it off with line.configure_spin(None)."
         return None
 
-    @property
-    def present(self) -> np.ndarray:
-        """The live knobs' places between -1 and 1."""
-        ring, knobs = self.ring, self.knobs.items()
-        return np.clip([(2 * ring[name] - a - b) / (b - a) for name, (a, b) in knobs], -1, 1)
+    def setting_of(self, values: Any) -> np.ndarray:
+        """The live knobs' places between -1 and 1, from their values by name."""
+        return np.array(
+            [(2 * values[name] - a - b) / (b - a) for name, (a, b) in self.knobs.items()]
+        )
 
     @cached_property
     def home(self) -> np.ndarray:
-        """The first of those. A ramp may go on into a stop band, where there are no actions."""
-        return self.present
+        """Their setting at first. A ramp may go on into a stop band, where there are no actions."""
+        return self.setting_of(self.ring).clip(-1, 1)
 
     @cached_property
     def driven(self) -> np.ndarray:
@@ -109,6 +115,10 @@ class Course:
         kept |= np.isin(self.names, [*self._keep]) | np.isin(self.ring.element_names, [*self._keep])
         kept |= self.driven & (parts == "aperture")
         kept |= self.reached_by(set(self._moving) - self.knobs.keys(), stop=self.knobs)
+        if not self._keep_cavities:
+            parts[
+                [type(e) is xt.Cavity and not e.voltage for e in self.elements] & ~self.driven
+            ] = "drift"
         parts[kept] = "kept"
         for i in np.flatnonzero(parts == "map").tolist():
             parts[i] = "magnet" if not self.driven[i] and self._is_steady(i) else "kept"

@@ -66,7 +66,9 @@ def fast_line(
     """
     check_is_line(line)
     region = _region(jx, jy, delta, tolerance)
-    course = Course(line, _checked_knobs(line, knobs or {}), _checked_names(line, keep))
+    course = Course(
+        line, _checked_knobs(line, knobs or {}), _checked_names(line, keep), keep_cavities=True
+    )
     _check_magnets(course)
     fast = build(course, region, tolerance, symplectic, axis=True).line
     for doubt in _doubts(course, fast.metadata["fast_line"]):

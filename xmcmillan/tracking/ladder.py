@@ -5,6 +5,7 @@ on the next. So its path does not depend on the others, nor on how threads share
 """
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -185,7 +186,7 @@ class Ladder:
         if rung.step is None:
             state[(state > 0) & ~np.isfinite(after["x"] + after["y"])] = 0
             if out is None and self.weight:
-                self.strays.note(before[state > 0])
+                self.strays.note(before[state > 0], values)
             return after
         gone = np.flatnonzero(state <= 0)
         where[gone] = rung.step.built.origin[where[gone]]
@@ -202,4 +203,5 @@ class Ladder:
         strays.turns += 1
         ahead = strays.count * (1 + (turns - turn) / strays.turns)  # and a caller may come again
         if strays.count > max(self._price / 2 / self.weight, 100) and self.is_worth(ahead):
-            self.add(strays.region([step.region for step in self.steps]), turn)
+            with suppress(PhysicsError):  # no stable optics at their momentum
+                self.add(strays.region([step.region for step in self.steps]), turn)

@@ -26,8 +26,8 @@ PANELS = ((0, "mcmillan"), (1, "mcmillan"), (2, "mcmillan"), (8, "averaged"))
 
 
 @timed()
-def study(out: Path) -> str:
-    """Write mu2e.txt and mu2e.png into the folder `out`, and return the text."""
+def study(out: Path, figure_format: str = "png") -> str:
+    """Write mu2e.txt and the figure mu2e.<format> into the folder `out`, and return the text."""
     from ...plot.extraction import plot_mu2e
     from ...plot.files import save_picture
 
@@ -53,7 +53,8 @@ def study(out: Path) -> str:
     (out / "mu2e.txt").write_text(text, encoding="utf-8")
     panels = [results[key] for key in PANELS]
     orbits, edge = physical(best, tracked.orbits.T), physical(best, tracked.edge)
-    save_picture(lambda figure: plot_mu2e(figure, panels, orbits, edge), out / "mu2e.png", (8, 6.4))
+    picture = out / f"mu2e.{figure_format}"
+    save_picture(lambda figure: plot_mu2e(figure, panels, orbits, edge), picture, (8, 6.4))
     return text
 
 

@@ -14,7 +14,7 @@ KNOB, TURNS = "k1l_ramp", 25_000
 SEXTUPOLES = 0.38  # of the fitted strengths: a separatrix that holds the beam and clears the septum
 NEMITT = 20e-6 / 6  # rms, from 20 pi mm mrad at 95 %
 BEAM: dict[str, Any] = {"nemitt_x": NEMITT, "nemitt_y": NEMITT, "sigma_delta": 3e-4}
-SEPTUM: dict[str, Any] = {"position": 12.5e-3, "at": "ess1", "thickness": 50e-6, "gap": 14e-3}
+SEPTUM: dict[str, Any] = {"position": -12.5e-3, "at": "ess1", "thickness": 50e-6, "gap": 14e-3}
 
 
 def ring_for_spill() -> xt.Line:

@@ -21,7 +21,7 @@ COLUMNS = (
     *("particle_id", "state", "at_turn", "at_element"),
     *("x", "px", "y", "py", "zeta", "delta", "rvv", "p0c"),
 )
-TOLERANCE = 1e-6  # of a fast line, per turn
+TOLERANCE = 1e-5  # of a fast line, per turn
 # A beam of more than ALONE particles is led by PILOTS of them, who find which fast lines it needs.
 # The rest then build none, so that no fate depends on how the beam is shared. Fewer are not shared.
 ALONE, PILOTS = 2000, 500
@@ -106,9 +106,7 @@ def _first_rung(course: Course, ladder: Ladder, swarm: Swarm, turns: int) -> Non
     ladder.add(Region(radii, (low, high)))
 
 
-def _in_executor(
-    job: bytes, swarm: Swarm, count: int, executor: Executor, progress: bool
-) -> Swarm:
+def _in_executor(job: bytes, swarm: Swarm, count: int, executor: Executor, progress: bool) -> Swarm:
     futures = [executor.submit(_in_worker, job, swarm[i::count].words.copy()) for i in range(count)]
     try:
         done = as_completed(futures)
