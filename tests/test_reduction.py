@@ -45,7 +45,7 @@ def assert_same_optics(full, reduced, at, tune=1e-7):
 def test_the_delivery_ring_along_its_ramp():
     full = quick(xm.lattices.delivery_ring())
     for family in ("k2l_a", "k2l_b"):
-        full[family] *= 0.38  # the weaker these are, the more the 138 lumped sextupoles count
+        full[family] *= 0.38  # the weaker these are, the more the 138 other sextupoles count
     reduced = reduced_ring(full, "k1l_ramp", values=[3e-3], at="ess1")
     assert len(reduced) < len(full) / 10 and full["k1l_ramp"] == 3.8404e-4
     assert_same_optics(full, reduced, "ess1")
@@ -89,11 +89,11 @@ def test_orbit_slices_repeats_and_a_multipole_knob():
     assert saddle_distance(full, reduced, None) < 0.01
 
 
-def test_coupling_is_carried_by_the_matrices():
+def test_coupling_is_carried():
     full = quick(fodo_ring(k2=0, skew=xt.Multipole(ksl=[0, 0.01])))
-    with pytest.warns(xm.PhysicsWarning) as caught:
+    with pytest.warns(xm.PhysicsWarning, match="coupl"):
         reduced = reduced_ring(full)
-    assert any("unchecked" in str(warning.message) for warning in caught)
+    assert reduced.metadata["fast_line"]["error"] < 1e-5
     assert np.isnan(reduced.metadata["reduction"]["saddle_error"])
     ends = []
     for line in (full, reduced):
@@ -107,7 +107,7 @@ def test_coupling_is_carried_by_the_matrices():
 def test_refusals():
     full = near_resonance()
     with pytest.raises(xm.PhysicsError, match="at best.*Track the full ring"):
-        reduced_ring(full, tolerance=1e-12)
+        reduced_ring(full, tolerance=1e-16)
     with pytest.raises(ValueError, match="no element 'SX'. Did you mean sx"):
         reduced_ring(full, at="SX")
     with pytest.raises(ValueError, match="name the knob"):

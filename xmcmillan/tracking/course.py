@@ -2,7 +2,6 @@
 
 from collections.abc import Collection, Mapping
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import xtrack as xt
@@ -78,16 +77,16 @@ class Course:
             return "Spin is tracked. Switch it off with line.configure_spin(None)."
         return None
 
-    def setting_of(self, values: Any) -> np.ndarray:
-        """The live knobs' places between -1 and 1, from their values by name."""
-        return np.array(
-            [(2 * values[name] - a - b) / (b - a) for name, (a, b) in self.knobs.items()]
-        )
+    def setting_of(self, given: Mapping[str, float]) -> np.ndarray:
+        """The live knobs' places between -1 and 1, for these values or else the ring's own."""
+        values = [given[name] if name in given else self.ring[name] for name in self.knobs]
+        low, high = np.reshape([*self.knobs.values()], (-1, 2)).T
+        return (2 * np.array(values) - low - high) / (high - low)
 
     @cached_property
     def home(self) -> np.ndarray:
         """Their setting at first. A ramp may go on into a stop band, where there are no actions."""
-        return self.setting_of(self.ring).clip(-1, 1)
+        return self.setting_of({}).clip(-1, 1)
 
     @cached_property
     def driven(self) -> np.ndarray:

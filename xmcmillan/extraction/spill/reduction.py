@@ -21,7 +21,8 @@ from ...tracking.region import Region
 from .knob import working_copy
 from .saddles import Saddles, find_saddles, for_probing
 
-_REACH, _DELTA = 0.05, 5e-3  # [m] at the largest beta, where a septum may stand; and of momentum
+_REACH, _DELTA = 0.08, 5e-3  # [m] at the largest beta, beyond any septum; and of momentum
+_WEAK = 0.15  # of the largest k2l beta^(3/2): stronger sextupoles stay as they are
 
 
 @timed()
@@ -37,10 +38,12 @@ def reduced_ring(
 ) -> xt.Line:
     """A `fast_line` whose region is chosen for resonant extraction.
 
-    It holds for particles that outlive a few turns, up to 5 cm or three times the separatrix, for
-    a third of that vertically, and for momentum offsets to 5e-3. What the knob drives stays as it
-    is, so any value serves. ``metadata["reduction"]`` holds the ``saddle_error``, which is NaN
-    without a separatrix, and the ``settings`` (knob, delta) at which it was measured.
+    It holds to 8 cm, or to where three turns more than double an amplitude, and always beyond the
+    separatrix; to a third of that vertically; and for momentum offsets to 5e-3. What the knob
+    drives stays as it is, so any value serves. So do strong sextupoles, higher multipoles and
+    apertures.
+    ``metadata["reduction"]`` holds the ``saddle_error``, which is NaN without a separatrix, and the
+    ``settings`` (knob, delta) at which it was measured.
 
     Parameters
     ----------
@@ -81,11 +84,13 @@ def reduced_ring(
         with holding(for_probing(ring), setting):
             references += [(setting, s) for s in [find_saddles(ring, at, row, delta)] if s]
 
-    course = Course(ring, keep=[*kept, *[names[row]] * (at is not None)], moving=now)
+    kept += [*_essential(ring), *[names[row]] * (at is not None)]
+    course = Course(ring, keep=kept, moving=now)
     radius = _radius(ring, [saddles for _, saddles in references])
     most = max(_DELTA, 1.2 * np.abs(momenta).max())
     region = Region((radius, radius / 3), (-most, most))
-    reduced, origin = build(course, region, min(1e-6, tolerance / 1e3), symplectic=True, axis=True)
+    per_turn = float(np.clip(tolerance / 1e3, 1e-9, 3e-6))
+    reduced, origin = build(course, region, per_turn, symplectic=True, axis=True)
     probed, errors = for_probing(reduced.copy()), []
     for setting, saddles in references:
         with holding(probed, setting):
@@ -100,11 +105,25 @@ def reduced_ring(
     return reduced
 
 
+def _essential(ring: xt.Line) -> np.ndarray:
+    """The names of the elements that a study of the resonance may want to change."""
+    table = ring.get_table(attr=True)
+    drive = np.abs(table.k2l) * ring.twiss4d().betx ** 1.5
+    higher = [table[name] for name in ("k2sl", "k3l", "k3sl", "k4l", "k4sl", "k5l", "k5sl")]
+    others = [kind.startswith("Limit") or kind.endswith("Map") for kind in table.element_type]
+    return table.name[np.any([drive > _WEAK * drive.max(), others, *higher], axis=0)]
+
+
 def _radius(ring: xt.Line, saddles: list[Saddles]) -> float:
     """The horizontal amplitude [sqrt(m)] to which the reduced ring must hold."""
-    launch, beyond = Launch(ring, None, 0.0, 1e-6, True), [s.radius for s in saddles]
-    angles = np.arange(6) * np.pi / 3 + 0.3
-    directions = np.array([np.cos(angles), np.sin(angles), 0 * angles, 0 * angles])
-    top = max(_REACH / 0.9 * launch.reach(directions)[0], 3 * max(beyond, default=0))
-    lost = launch.scout(directions, np.full(len(angles), top), turns=3, work=0)
-    return float(max(min(top, lost.min()), 1.3 * max(beyond, default=0)))
+    launch, angles = Launch(ring, None, 0.0, 1e-6, True), np.arange(12) * np.pi / 6
+    circle = np.array([np.cos(angles), np.sin(angles), 0 * angles, 0 * angles])
+    least = 1.3 * max((one.radius for one in saddles), default=1e-9)
+    radius = max(_REACH / 0.9 * launch.reach(circle)[0], 2 * least)
+    while radius > least:
+        after = launch.ladder.track(launch.particles(radius * circle), turns=3)
+        after = after[after["state"] > 0]  # an aperture leaves nothing to hold
+        if len(after) and np.linalg.norm(launch.normalised(after), axis=0).max() < 2.5 * radius:
+            break
+        radius /= 1.15
+    return float(radius)

@@ -21,7 +21,7 @@ COLUMNS = (
     *("particle_id", "state", "at_turn", "at_element"),
     *("x", "px", "y", "py", "zeta", "delta", "rvv", "p0c"),
 )
-TOLERANCE = 1e-5  # of a fast line, per turn
+TOLERANCE = 2e-6  # of a fast line, per turn
 # A beam of more than ALONE particles is led by PILOTS of them, who find which fast lines it needs.
 # The rest then build none, so that no fate depends on how the beam is shared. Fewer are not shared.
 ALONE, PILOTS = 2000, 500

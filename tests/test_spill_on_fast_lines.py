@@ -1,0 +1,100 @@
+"""The spill on fast lines against the same spill on the ring, which is `line.track`."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+import xobjects as xo
+import xtrack as xt
+from rings import fodo_ring
+from test_aperture import eager  # noqa: F401
+from tracking import misalign
+
+import xmcmillan as xm
+from xmcmillan.extraction import Ramp, simulate_spill
+from xmcmillan.extraction.spill import tracking
+
+pytestmark = pytest.mark.usefixtures("eager")
+TURNS = 300
+TIME = np.arange(TURNS) / TURNS
+FOCUS = -0.0094 * np.minimum(2 * TIME, 1)
+SEPTUM = {"position": 0.02, "at": "qf::2", "thickness": 2e-4, "length": 0.3, "progress": False}
+
+
+def ring(**more):
+    """Qx falls to the third integer as `focus` goes to -0.0094."""
+    line = fodo_ring(k2=30.0, rf=xt.Cavity(frequency=1e7, phase=np.pi), bump=xt.Multipole(), **more)
+    line.vars.update({"focus": 0.0, "ripple": 0.0, "volts": 0.0, "kick": 1e-4})
+    line["qf"].k1, line["rf"].voltage = "1.075 * (1 + focus + ripple)", "volts"
+    line["bump"].knl[0], line["qd"].k1 = "kick", -1.25
+    return misalign(line, 2e-4, seed=3)
+
+
+def beam(line, count=200, chi=1.0):
+    random = np.random.default_rng(2).normal(size=(6, count))
+    made = line.build_particles(
+        **dict(zip(("x_norm", "px_norm", "y_norm", "py_norm"), random, strict=False)),
+        **{"delta": 3e-4 * random[4], "zeta": random[5], "nemitt_x": 1e-6, "nemitt_y": 1e-6},
+        method="4d",
+    )
+    fields = {name: getattr(made, name) for name in ("x", "px", "y", "py", "zeta", "delta")}
+    return xt.Particles(p0c=2e9, chi=chi, charge_ratio=1.0, **fields)
+
+
+def assert_alike(line, ramps, particles):
+    fast, full = (
+        simulate_spill(line, ramps, particles=particles, reduced=flag, **SEPTUM)
+        for flag in (True, False)
+    )
+    assert full.reduction_error == 0 < fast.reduction_error <= tracking.TOLERANCE
+    assert full.extracted.sum() > 40 and np.mean(fast.fate == full.fate) >= 0.97
+    assert np.mean((fast.turn == full.turn) & (fast.element == full.element)) > 0.9
+    both = fast.extracted & full.extracted
+    assert fast.px[both].mean() == pytest.approx(full.px[both].mean(), rel=1e-3)
+    return fast
+
+
+def test_all_quadrupoles_a_bump_rf_and_another_species():
+    line = ring()
+    line["volts"] = 5e4
+    ramps = [Ramp("focus", FOCUS), Ramp("kick", 1e-4 + 3e-4 * TIME)]
+    assert_alike(line, ramps, beam(line, chi=0.99935))
+
+
+def test_a_betatron_core_and_a_ripple_in_time():
+    line = ring()
+    line["rf"].frequency, line["rf"].phase = 0, np.pi / 2
+    line["ripple"] = "5e-4 * sin(2e6 * t_turn_s)"
+    particles = beam(line)
+    line.enable_time_dependent_vars = True
+    spill = assert_alike(line, Ramp("volts", np.full(TURNS, -1.2e4)), particles)
+    assert spill.delta.min() < -2e-3
+
+
+def test_pilots_make_the_result_the_same_however_it_is_shared(monkeypatch):
+    monkeypatch.setattr(tracking, "ALONE", 100)
+    monkeypatch.setattr(tracking, "PILOTS", 100)
+    line, ramp = ring(), Ramp("focus", FOCUS[::2])
+    options = {"particles": beam(line, 400), **SEPTUM}
+    alone = simulate_spill(line, ramp, threads=1, **options)
+    with ThreadPoolExecutor(1) as pool:
+        shared = simulate_spill(line, ramp, executor=pool, threads=3, **options)
+    assert alone.reduction_error > 0 and alone.extracted.any()
+    for name in ("fate", "turn", "x", "py", "zeta"):
+        assert np.array_equal(getattr(alone, name), getattr(shared, name))
+
+
+def test_on_a_context_of_ones_own():
+    line, ramp = ring(), Ramp("focus", FOCUS[::3])
+    options = {"particles": beam(line, 300), **SEPTUM}
+    ours, plain = (
+        simulate_spill(line, ramp, context=c, **options) for c in (xo.ContextCpu(), None)
+    )
+    assert ours.reduction_error > 0 and np.array_equal(ours.x, plain.x)
+
+
+def test_a_fast_line_that_is_too_small_is_told():
+    line = ring()
+    fast = xm.fast_line(line, 3e-6, 3e-6, 2e-3, {"focus": (-0.01, 0)}, keep="qf::2", tolerance=1e-3)
+    with pytest.warns(xm.PhysicsWarning, match="left the region"):
+        simulate_spill(fast, Ramp("focus", FOCUS), particles=beam(line), **SEPTUM | {"at": "qf"})
