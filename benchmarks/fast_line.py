@@ -108,19 +108,19 @@ def aperture(names):
 
     Its time for all the starts is the time for one turn, times 1000 for each start that lives.
     """
-    print("| Ring | delta0 | Median ray | Worst ray | Time [s] | Times faster |")
+    print("| Ring | delta0 | Median ray | Worst ray | Wall [s] | Times faster | In CPU time |")
     for name in names:
         line, delta0 = ring(name), 0.0 if name == "sls2" else 5e-4
-        start = time.perf_counter()
+        start = np.array([time.perf_counter(), time.process_time()])
         da = xm.dynamic_aperture(line, delta0=delta0)
-        ours = time.perf_counter() - start
+        wall, ours = [time.perf_counter(), time.process_time()] - start
         rays = np.arange(1, 16, 3) if name == "sls2" else np.arange(0, 16, 2)
         radii = da.radius[rays, None] * np.arange(0.9, 1.11, 0.02 if name == "sls2" else 0.01)
         real, seconds = first_losses(line, da, rays, radii)
         miss, turns = np.abs(real / da.radius[rays] - 1), np.sum(da.radius > da.starts.T) * da.turns
         print(
-            f"| {name} | {delta0:g} | {np.median(miss):.1%} | {miss.max():.1%} | {ours:.1f} "
-            f"| {seconds * turns / ours:.0f} |",
+            f"| {name} | {delta0:g} | {np.median(miss):.1%} | {miss.max():.1%} | {wall:.1f} "
+            f"| {seconds * turns / wall:.0f} | {seconds * turns / ours:.0f} |",
             flush=True,
         )
 

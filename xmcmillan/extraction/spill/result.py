@@ -53,7 +53,7 @@ class Spill:
     seed
         Repeats the beam; None if the particles were given.
     reduction_error
-        The relative error of the ring that was tracked; 0 for the line itself, NaN if unchecked.
+        The relative error per turn of the fast lines that were tracked; 0 for the ring itself.
     """
 
     fate: np.ndarray
@@ -229,7 +229,7 @@ class Spill:
                 f"(counting noise {self.counting_noise():.1%})"
             )
             rows["duty factor"] = f"{self.duty_factor():.4f}"
-        reduced = f"reduced, with an error of {self.reduction_error:.1e}"
+        reduced = f"fast lines, error {self.reduction_error:.1e} per turn"
         rows["ring"] = "full" if self.reduction_error == 0 else reduced
         duration = 1e3 * turns * self.revolution_time
         head = f"Spill of {total} particles over {turns} turns ({duration:.3g} ms)"

@@ -71,11 +71,12 @@ def simulate_spill(
     particles
         In its place, any beam at the start of the line. It is left as it was.
     reduced
-        Whether a faster stand-in for the ring may be tracked. False tracks the line itself.
+        Whether fast lines may stand for the ring. False tracks the line itself.
     context
         An xobjects context to track on. None is the serial CPU kernel.
     threads
-        Into how many shares the particles are split. None suits the cores and the beam.
+        How many share the particles; None uses the cores there are. For an executor, the least
+        number of shares.
     executor
         Runs the shares in place of threads: a ``ProcessPoolExecutor``, or a Dask client's
         ``get_executor()``. The result is the same.
