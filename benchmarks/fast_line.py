@@ -19,6 +19,7 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from tracking import misalign  # noqa: E402
 
 NAMES = ("x", "px", "y", "py")
+STABLE_SEEDS = (1, 2, 3, 4, 6, 7)  # of the random rings; 5 is in a stop band
 RMS = {"delivery_ring": 1e-4, "pimms": 3e-4, "sls2": 2e-6, "iota_sextupoles": 2e-5}
 
 
@@ -132,4 +133,4 @@ if __name__ == "__main__":
         speed()
     if part != "speed":
         every = ["delivery_ring", "pimms", "iota_sextupoles", "iota_octupoles", "sls2"]
-        aperture(chosen or [*every, *(f"random{seed}" for seed in range(1, 7))])
+        aperture(chosen or [*every, *(f"random{seed}" for seed in STABLE_SEEDS)])
