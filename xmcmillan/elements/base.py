@@ -10,6 +10,14 @@ from .._xsuite.bodies import MISALIGNMENT
 FORMAT_VERSION = 1
 
 
+def check_version(element: object, saved: int, known: int) -> None:
+    if saved > known:
+        raise ValueError(
+            f"This {type(element).__name__} was saved in format {saved}, newer than this release "
+            f"reads ({known}). Upgrade xmcmillan."
+        )
+
+
 class ThinElement:
     """A mixin for `xt.BeamElement`s. It stands first among the bases."""
 
@@ -22,12 +30,7 @@ class ThinElement:
         raise NotImplementedError
 
     def _initialize(self, settings: dict[str, Any], others: dict[str, Any]) -> None:
-        version = others.pop("format_version", FORMAT_VERSION)
-        if version > FORMAT_VERSION:
-            raise ValueError(
-                f"This {type(self).__name__} was saved in format {version}, newer than this "
-                f"release reads ({FORMAT_VERSION}). Upgrade xmcmillan."
-            )
+        check_version(self, others.pop("format_version", FORMAT_VERSION), FORMAT_VERSION)
         if others.get("_xobject") is not None:
             xt.BeamElement.__init__(self, **others)
             return

@@ -13,10 +13,11 @@ from numpy.typing import ArrayLike
 from .._xsuite.arrays import arrays_of, write_back
 from ..algebra.linear import symplectic_form
 from ..algebra.sparse import Sparse
+from .base import check_version
 from .map_tables import HIGHEST_DEGREE, tables
 
 FORMAT_VERSION = 1
-OUTSIDE_MAP, KNOB_REFUSED = -702, -703
+OUTSIDE_MAP = -702
 
 
 class PolynomialMap(xt.BeamElement):
@@ -82,11 +83,7 @@ class PolynomialMap(xt.BeamElement):
         knobs: Sequence[Sequence[Any]] = (),
         **kwargs: Any,
     ) -> None:
-        if (version := kwargs.pop("format_version", FORMAT_VERSION)) > FORMAT_VERSION:
-            raise ValueError(
-                f"This PolynomialMap was saved in format {version}, newer than this release "
-                f"reads ({FORMAT_VERSION}). Upgrade xmcmillan."
-            )
+        check_version(self, kwargs.pop("format_version", FORMAT_VERSION), FORMAT_VERSION)
         if kwargs.get("_xobject") is not None:
             xt.BeamElement.__init__(self, **kwargs)
             return

@@ -114,10 +114,8 @@ class Course:
         kept |= np.isin(self.names, [*self._keep]) | np.isin(self.ring.element_names, [*self._keep])
         kept |= self.driven & (parts == "aperture")
         kept |= self.reached_by(set(self._moving) - self.knobs.keys(), stop=self.knobs)
-        if not self._keep_cavities:
-            parts[
-                [type(e) is xt.Cavity and not e.voltage for e in self.elements] & ~self.driven
-            ] = "drift"
+        idle = np.array([type(e) is xt.Cavity and not e.voltage for e in self.elements])
+        parts[idle & ~self.driven & (not self._keep_cavities)] = "drift"
         parts[kept] = "kept"
         for i in np.flatnonzero(parts == "map").tolist():
             parts[i] = "magnet" if not self.driven[i] and self._is_steady(i) else "kept"

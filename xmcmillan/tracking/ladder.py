@@ -15,9 +15,9 @@ import xtrack as xt
 from .._xsuite.swarm import Kernel, LineTracker, Swarm
 from ..elements.polynomial_map import OUTSIDE_MAP
 from ..errors import NoCompiler, PhysicsError
+from .build import Built, build
+from .cloud import SAMPLES
 from .course import CLOCK, Course
-from .fast import Built, build
-from .pieces import SAMPLES
 from .region import Region
 from .strays import Strays
 

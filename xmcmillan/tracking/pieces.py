@@ -1,27 +1,15 @@
-"""Cutting a ring into pieces, each a polynomial fitted to real particles that have crossed it.
-
-A fit over the whole region needs far fewer terms than the Taylor series about its centre, takes
-knobs as further variables, and asks nothing of an element but that it tracks.
-"""
+"""Cutting a ring into pieces, each as long as one polynomial can hold."""
 
 from collections.abc import Iterator
-from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.stats import qmc
 
 from .._xsuite.lines import length_of
 from .._xsuite.swarm import Swarm
-from ..algebra.polynomial import basis
-from ..algebra.sparse import Sparse, monomials, vector_field
-from ..algebra.sparse_fit import Design, Fit, disc_samples, fit_generator, generating_terms
-from .course import Course, alive, lost_orbit
-from .escort import Escort, Frame
-
-SAMPLES = 1200  # without knobs; each knob adds as many again
-_PER_TERM = 3  # samples
-_OTHER_CHI = np.repeat([0.7, 1.4], 6)
+from .cloud import Cloud
+from .course import Course, lost_orbit
+from .escort import Escort
 
 
 class Piece(NamedTuple):
@@ -30,162 +18,12 @@ class Piece(NamedTuple):
     kept: list[int]  # or those of them that stay as they are
 
 
-@cache
-def _design(knobs: int) -> Design:
-    count, settings = SAMPLES * (1 + knobs), 12 * knobs**2 + 4
-    places = (np.arange(settings)[None] + 0.5) / settings
-    if knobs > 1:
-        places = qmc.Halton(knobs, seed=0).random(settings).T
-    chosen = np.random.default_rng(0).permutation(count) % settings
-    # A little wider than Chebyshev's nodes, so that the ends are among them.
-    values = np.clip(1.02 * np.cos(np.pi * places[:knobs, chosen]), -1, 1)
-    return Design(np.vstack([disc_samples(count, seed=0), values]))
-
-
-@cache
-def _smooth(knobs: int) -> np.ndarray:
-    """Orthonormal rows that span the samples' polynomials of low degree."""
-    exponents = basis(5 + knobs, 4 if knobs < 3 else 3).exponents
-    return np.linalg.qr(monomials(exponents, _design(knobs).points).T)[0].T.copy()
-
-
 class _Mark(NamedTuple):
     """A place where a piece could end."""
 
     stop: int
     roughness: float  # the most so far
     swarm: Swarm
-
-
-class _Cloud:
-    """The escort, samples that fill the region at one place, and some of those as other species."""
-
-    def __init__(self, course: Course, escort: Escort) -> None:
-        self._course, self._escort, self._design = course, escort, _design(len(course.knobs))
-        self.frame = frame = escort.frame(escort.swarm)
-        self.radii, self.half = escort.bounds(frame)
-        self.units = np.r_[np.repeat(self.radii, 2), self.half, np.ones(len(course.knobs))]
-        points = self._design.points * self.units[:, None]
-        delta, n = frame.delta + points[4], len(_OTHER_CHI)
-        samples = escort.swarm.at(frame.physical(points[:4], delta, points[5:]), delta)
-        others = samples[:n].copy()
-        others["chi"], others["px"], others["py"] = (
-            others[f] * _OTHER_CHI for f in ("chi", "px", "py")
-        )
-        others.set_delta((1 + delta[:n]) * _OTHER_CHI - 1)
-        self.swarm = Swarm.joined([escort.swarm, samples, others])
-        self.swarm["zeta"] = 0
-        self.settings = np.hstack([escort.settings, points[5:], points[5:, :n]])
-        self._samples = slice(len(escort), len(escort) + len(samples))
-        # A thin vertical region needs no more than a part of the horizontal accuracy.
-        self._scales = np.repeat(np.maximum(self.radii, self.radii.max() / 3), 2) / self.radii.max()
-
-    @cached_property
-    def _start(self) -> np.ndarray:
-        return self.frame.normalised(self.swarm, self.settings)
-
-    def roughness(self, swarm: Swarm) -> float:
-        """The part of the motion so far that is beyond low degrees, over the amplitude."""
-        samples = swarm[self._samples]
-        if not (alive(samples).all() and self._escort.is_on_course(swarm)):
-            return np.inf
-        w, smooth = self._escort.frame(swarm).inverse @ samples.points, _smooth(len(self.settings))
-        return float(np.abs(w - w @ smooth.T @ smooth).max() / self.radii.max())
-
-    def clears(self, swarm: Swarm, aperture: int) -> bool:
-        """Whether the region passes, and a box that is a tenth wider."""
-        points = swarm[self._samples].points
-        low, high = points.min(axis=1, keepdims=True), points.max(axis=1, keepdims=True)
-        x, y = np.reshape(np.meshgrid(*[np.linspace(-0.05, 1.05, 9)] * 2), (2, -1))
-        probes = swarm.at(np.hstack([points, low + (high - low) * [x, x, y, y]]), self.frame.delta)
-        course, span = self._course, range(aperture, aperture + 1)
-        return bool(alive(course.crew.track(course.kernel, probes, span, least=10**6)).all())
-
-    def fit(
-        self, swarm: Swarm, length: float, error: float, symplectic: bool
-    ) -> dict[str, Any] | None:
-        """The map that brought them here, to within `error` [sqrt(m)]."""
-        frame, here, design = self._escort.frame(swarm), self._samples, self._design
-        start, end, rvv = self._start, frame.normalised(swarm, self.settings), swarm["rvv"]
-        path = swarm["zeta"] * rvv - length * (rvv - 1)
-        slip = path - self.frame.slip(start) + frame.slip(end)
-        known = Sparse(np.eye(5, len(self.units), k=-1, dtype=int), np.zeros((5, 5)))
-        known.coefficients[:, 4] = self._escort.first_order(slip)
-        points = design.points * self.units[:, None]
-        change = np.vstack([end - start, slip])[:, here]
-        # The path is conjugate to delta, which says how well it must be known.
-        lever = max(self.radii.max() / self.half, np.ptp(slip[here]) / self.radii.max())
-        allowed = np.r_[error * self._scales, max(error * lever, 3e-14 * length)][:, None]
-        fitted = design.fit((change - known(points)) / allowed, design.count // _PER_TERM)
-        if fitted is None:
-            return None
-        found, generator = fitted.polynomial.in_units(self.units, allowed.T), None
-        if symplectic:
-            generator = self._generator(fitted, points, change, allowed)
-            if generator is None:
-                return None
-        return dict(
-            length=length,
-            frames=[self.frame.matrix, frame.matrix],
-            orbits=[self.frame.orbit, frame.orbit],
-            change=[np.vstack(pair) for pair in zip(known, found, strict=True)],
-            generator=generator,
-            actions=self.radii**2 / 2,
-            deltas=(frame.delta - self.half, frame.delta + self.half),
-            **self._species(swarm, frame, path, allowed),
-        )
-
-    def _generator(
-        self, explicit: Fit, points: np.ndarray, change: np.ndarray, allowed: np.ndarray
-    ) -> Sparse | None:
-        middle, units, scales = points.copy(), self.units[:, None], self._scales[:, None]
-        middle[:4] += change[:4] / 2
-        blocks, weights = explicit.blocks, 1 / (self.units[:4] * self._scales)
-        for _ in range(4):
-            exponents = generating_terms(blocks, len(units))
-            if len(exponents) > 0.7 * middle.shape[1]:
-                break
-            g = fit_generator(exponents, middle / units, change[:4] / scales, weights)
-            if g is None:
-                break
-            g = g.in_units(self.units, 1.0)
-            miss = change - vector_field(g)(middle)
-            path = self._path(explicit.polynomial.exponents, middle, miss[4])
-            # The path comes from a derivative of the fit, and is less exact.
-            miss[4] = (miss[4] - path.derivative(4)(middle)[0]) / 30
-            # Four equations from each sample leave it less leverage.
-            if (np.abs(miss) <= 1.5 * allowed * (1 - explicit.leverage / 2)).all():
-                return Sparse(*map(np.vstack, zip(g, path, strict=True)))
-            blocks = blocks + self._design.next_blocks(blocks, miss / allowed)
-        return None
-
-    def _path(self, exponents: np.ndarray, points: np.ndarray, slip: np.ndarray) -> Sparse:
-        """The terms of G that hold no amplitude, and so move nothing but zeta."""
-        pure = np.vstack(
-            [np.zeros((1, len(points)), int), exponents[~exponents[:, :4].any(axis=1)]]
-        )
-        solution = np.linalg.lstsq(monomials(pure, points / self.units[:, None]).T, slip)[0]
-        pure[:, 4] += 1
-        return Sparse(pure, (solution / pure[:, 4])[:, None]).in_units(self.units, self.half)
-
-    def _species(
-        self, swarm: Swarm, frame: Frame, path: np.ndarray, allowed: np.ndarray
-    ) -> dict[str, float]:
-        """For which others it holds: they should have moved as their twins did."""
-        twins, others = (
-            slice(self._samples.start, self._samples.start + len(_OTHER_CHI)),
-            slice(self._samples.stop, None),
-        )
-        scaled = swarm[others].points
-        scaled[1::2] /= _OTHER_CHI
-        miss = np.vstack(
-            [frame.inverse @ (scaled - swarm[twins].points), path[others] - path[twins]]
-        )
-        worst = np.nan_to_num(np.abs(miss / allowed).max(), nan=np.inf)
-        chi, beta0 = float(swarm["chi"][0]), float(swarm["beta0"][0])
-        if worst < 0.1:
-            return dict(chi=chi, chi_width=1e9, beta0=0.0)
-        return dict(chi=chi, chi_width=1e-14 + 0.03 / worst, beta0=beta0)
 
 
 def pieces(course: Course, escort: Escort, error: float, symplectic: bool) -> Iterator[Piece]:
@@ -203,11 +41,10 @@ def whole_turn(
     course: Course, escort: Escort, error: float, symplectic: bool
 ) -> dict[str, Any] | None:
     """One piece for every element, with the RF off."""
-    cloud = _Cloud(course, escort)
+    cloud = Cloud(course, escort)
     swarm = course.cross(cloud.swarm, cloud.settings, range(course.kernel.size))
-    steady = np.isfinite(cloud.roughness(swarm)) and np.allclose(
-        swarm["delta"], cloud.swarm["delta"], 0, 1e-13
-    )
+    gain = np.abs(swarm["delta"] - cloud.swarm["delta"]).max()
+    steady = np.isfinite(cloud.roughness(swarm)) and gain < 1e-13
     return cloud.fit(swarm, course.kernel.length, error, symplectic) if steady else None
 
 
@@ -220,7 +57,7 @@ class _Cutter:
 
     def next_piece(self, start: int) -> Piece:
         course, escort = self._course, self._escort
-        cloud = None if course.parts[start] == "kept" else _Cloud(course, escort)
+        cloud = None if course.parts[start] == "kept" else Cloud(course, escort)
         marks = self._advance(cloud, start) if cloud else []
         while cloud and marks:
             mark = marks.pop()
@@ -230,28 +67,24 @@ class _Cutter:
                 length = sum(length_of(course.elements[i], course.parents) for i in span)
                 error = self._error * np.sqrt(max(magnets, 1))
                 definition = cloud.fit(mark.swarm, float(length), error, self._symplectic)
-                self._learn(mark, definition)
+                self._learn(mark, definition, cloud.most_terms)
                 if definition is None:
                     marks = [m for m in marks if m.roughness <= mark.roughness / 4] or marks[:1]
                     continue
             escort.swarm = mark.swarm[: len(escort)].copy()
-            return Piece(
-                span,
-                definition,
-                [] if definition else [i for i in span if course.parts[i] == "drift"],
-            )
+            drifts = [i for i in span if course.parts[i] == "drift"]
+            return Piece(span, definition, [] if definition else drifts)
         span = range(start, start + 1)
         escort.swarm = course.cross(escort.swarm, escort.settings, span)
         return Piece(span, None, [start])
 
-    def _learn(self, mark: _Mark, definition: dict[str, Any] | None) -> None:
-        most = _design(len(self._course.knobs)).count // _PER_TERM
+    def _learn(self, mark: _Mark, definition: dict[str, Any] | None, most: int) -> None:
         if definition is None:
             self._threshold = max(min(self._threshold, mark.roughness) / 3, self._threshold / 10)
         elif len(definition["change"][0]) < 0.6 * most:
             self._threshold = min(1.5 * self._threshold, 0.01)
 
-    def _advance(self, cloud: _Cloud, start: int) -> list[_Mark]:
+    def _advance(self, cloud: Cloud, start: int) -> list[_Mark]:
         """Track on until the motion gets rough, or something is in the way."""
         course, swarm, done, level = self._course, cloud.swarm, start, 0.0
         marks = list[_Mark]()

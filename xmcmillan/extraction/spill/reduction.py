@@ -14,8 +14,8 @@ from ..._xsuite.lines import unique_names
 from ..._xsuite.wiring import holding
 from ...errors import PhysicsError, suggestion
 from ...expansion.one_turn import one_turn_map
+from ...tracking.build import build
 from ...tracking.course import Course
-from ...tracking.fast import build
 from ...tracking.launch import Launch
 from ...tracking.region import Region
 from .knob import working_copy
