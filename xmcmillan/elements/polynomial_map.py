@@ -1,5 +1,7 @@
 """The element of which a fast line is made."""
 
+from __future__ import annotations  # so that help() shows the aliases, not their expansion
+
 import json
 from collections.abc import Sequence
 from pathlib import Path

@@ -1,5 +1,7 @@
 """The dynamic aperture: the first loss along each ray."""
 
+from __future__ import annotations  # so that help() shows the aliases, not their expansion
+
 from collections.abc import ItemsView
 from dataclasses import dataclass
 from typing import Any

@@ -1,5 +1,7 @@
 """Frequency maps: tunes on a grid of amplitudes, and how far they wander."""
 
+from __future__ import annotations  # so that help() shows the aliases, not their expansion
+
 from dataclasses import dataclass
 from typing import Any
 

@@ -3,6 +3,8 @@
 The method is that of Zolkin, Nagaitsev and Morozov, arXiv:2405.05652, carried to any order.
 """
 
+from __future__ import annotations  # so that help() shows the aliases, not their expansion
+
 from dataclasses import dataclass
 from functools import cached_property
 

@@ -1,5 +1,7 @@
 """The separatrix of the map itself: its hyperbolic orbit, joined by the invariant manifolds."""
 
+from __future__ import annotations  # so that help() shows the aliases, not their expansion
+
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -60,7 +62,7 @@ class RefinedSeparatrix(Separatrix):
         corners = self._frame.normalised(self.x[:-1], self.px[:-1])
         return np.sort(angle(corners)), corners[:, np.argsort(angle(corners))]
 
-    def refined(self) -> "RefinedSeparatrix":
+    def refined(self) -> RefinedSeparatrix:
         return self
 
     def _summary(self) -> tuple[str, Rows]:

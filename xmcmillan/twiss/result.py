@@ -1,5 +1,7 @@
 """What `nonlinear_twiss` returns."""
 
+from __future__ import annotations  # so that help() shows the aliases, not their expansion
+
 from dataclasses import dataclass, fields, is_dataclass
 from functools import cached_property
 from typing import Any
@@ -229,7 +231,7 @@ class NonlinearTwiss(MapResult):
         return summary_rows(self)
 
     @classmethod
-    def from_json(cls, path: _storage.PathLike) -> "NonlinearTwiss":
+    def from_json(cls, path: _storage.PathLike) -> NonlinearTwiss:
         """Open a file written by `to_json` or by ``xmcmillan twiss --json``."""
         return _storage.read(path, "NonlinearTwiss", cls._from_document)
 
@@ -248,7 +250,7 @@ class NonlinearTwiss(MapResult):
         )
 
     @classmethod
-    def _from_document(cls, doc: _storage.Document) -> "NonlinearTwiss":
+    def _from_document(cls, doc: _storage.Document) -> NonlinearTwiss:
         _storage.check_format(doc, "NonlinearTwiss", FORMAT_VERSION)
         one_turn = TaylorMap._from_document(doc["map"])
         turn, k = normalised_map(one_turn), _storage.floats(doc["invariant"]["series"])

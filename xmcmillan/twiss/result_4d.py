@@ -1,5 +1,7 @@
 """What `nonlinear_twiss` returns for both planes."""
 
+from __future__ import annotations  # so that help() shows the aliases, not their expansion
+
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -229,7 +231,7 @@ class NonlinearTwiss4D(MapResult):
         ]
 
     @classmethod
-    def from_json(cls, path: _storage.PathLike) -> "NonlinearTwiss4D":
+    def from_json(cls, path: _storage.PathLike) -> NonlinearTwiss4D:
         """Open a file written by `to_json`."""
         return _storage.read(path, "NonlinearTwiss4D", cls._from_document)
 
@@ -245,7 +247,7 @@ class NonlinearTwiss4D(MapResult):
         )
 
     @classmethod
-    def _from_document(cls, doc: _storage.Document) -> "NonlinearTwiss4D":
+    def _from_document(cls, doc: _storage.Document) -> NonlinearTwiss4D:
         _storage.check_format(doc, "NonlinearTwiss4D", FORMAT_VERSION)
         one_turn = TaylorMap._from_document(doc["map"])
         return cls(

@@ -1,5 +1,7 @@
 """The separatrix of K, reported only where the map itself has the periodic orbit."""
 
+from __future__ import annotations  # so that help() shows the aliases, not their expansion
+
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
@@ -76,7 +78,7 @@ class Separatrix(Summarised):
         """Whether points lie inside. Vectorised, in physical coordinates."""
         return self._curves.contains(self._frame.normalised(x, px))[()]
 
-    def refined(self) -> "RefinedSeparatrix":
+    def refined(self) -> RefinedSeparatrix:
         """The same from the map's own periodic orbit and its invariant manifolds, without K.
 
         Nothing is tracked, so saved results can do it too. It adds `lobe_area`.
