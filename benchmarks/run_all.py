@@ -1,9 +1,25 @@
-"""Every benchmark, one after the other: about half an hour. Keep the machine otherwise idle."""
+"""The benchmarks, one after the other. Keep the machine otherwise idle.
+
+flat_spill.py is run apart: it takes an hour.
+"""
 
 import subprocess
 import sys
 from pathlib import Path
 
-for name in ("real_rings", "speed", "ptc", "accuracy", "elements", "stability_diagram", "spill"):
+NAMES = (
+    "real_rings",
+    "speed",
+    "ptc",
+    "accuracy",
+    "driving_terms",
+    "separatrix",
+    "elements",
+    "fast_line",
+    "stability_diagram",
+    "spill",
+)
+
+for name in NAMES:
     print(f"\n## {name}\n", flush=True)
     subprocess.run([sys.executable, Path(__file__).with_name(f"{name}.py")], check=True)
