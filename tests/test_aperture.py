@@ -86,6 +86,12 @@ def test_without_a_compiler_the_ring_itself_is_tracked(eager, monkeypatch):
     assert da.map_error == 0 and np.array_equal(first_losses(line, da, da.starts), da.radius)
 
 
+def test_the_edge_of_a_fast_line_is_not_taken_for_the_rings():
+    fast = xm.fast_line(thin_lens_ring(0.31, [0, 0, 1.0]), 1e-7)
+    with pytest.warns(xm.PhysicsWarning, match="Pass the full ring"):
+        xm.dynamic_aperture(fast, turns=20, angles=2)
+
+
 def test_a_python_element_acts():
     class Jaw:
         def track(self, particles):

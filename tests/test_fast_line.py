@@ -143,9 +143,8 @@ def test_what_stays_as_it_is():
 
     line = fodo_ring(counter=(counter := Counter()))
     fast = xm.fast_line(line, J)
-    assert not hasattr(counter, "seen")
     tracked(fast, beam(fodo_ring(), delta=0))
-    assert counter.seen == 60
+    assert fast.get("counter").seen == 60 and not hasattr(counter, "seen")
 
 
 def test_an_aperture_in_reach_acts():
@@ -153,6 +152,33 @@ def test_an_aperture_in_reach_acts():
     particles = beam(line)
     real, ours = tracked(line, particles), tracked(xm.fast_line(line, J, J, 1e-3), particles)
     assert np.array_equal(real.state, ours.state) and 5 < np.sum(real.state == 0) < 55
+
+
+def test_an_aperture_that_no_map_guards_stays():
+    kicker, pipe = xt.Cavity(), xt.LimitEllipse(a=0.02, b=0.02)
+    line = ring_of(arc=arc(0.31), a=kicker, pipe=pipe, b=xt.Cavity())
+    assert "pipe" in xm.fast_line(line, J).element_names
+
+
+def test_what_follows_a_kept_element_or_an_abrupt_function_stays():
+    line = knobbed_ring()
+    line["qd"].k1 = -1.2 / 1.085 * line.ref["qf"].k1
+    line.functions["pulse"] = xt.FunctionPieceWiseLinear([0, 0.49, 0.5, 0.51, 1], [0, 0, 1, 0, 0])
+    line["time"] = 0.0
+    line["kick"] = 1e-5 * line.functions["pulse"](line.ref["time"])
+    fast = xm.fast_line(line, J, knobs={"time": (0, 1)}, keep="qf::0", symplectic=False)
+    for ring in (line, fast):
+        ring["qf"].k1, ring["time"] = 1.086, 0.5
+    assert error(line, fast, beam(line, delta=0)) < 1e-6
+
+
+def test_twiss_finds_an_orbit_far_from_the_axis():
+    line = knobbed_ring()
+    line["kick"] = 1.5e-3
+    fast = xm.fast_line(line, 1e-8)
+    assert fast.twiss4d().x[0] == pytest.approx(line.twiss4d().x[0], rel=1e-6)
+    assert not tracked(fast, fast.build_particles(x=1e-4, mode="set")).y.any()
+    assert xm.one_turn_map(fast).error[3] > 1e-6  # a fit, and no exact series
 
 
 def knobbed_ring():

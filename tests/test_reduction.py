@@ -84,7 +84,7 @@ def test_orbit_slices_repeats_and_a_multipole_knob():
         reduced_ring(reduced, "t_turn_s")
     full["trim_k1l"] = reduced["trim_k1l"] = -0.002
     full.cycle(list(full.get_table().name).index(at))
-    reduced.cycle("qd")
+    reduced.cycle(list(reduced.get_table().name).index(at))
     assert_same_optics(full, reduced, 0, tune=1e-6)
     assert saddle_distance(full, reduced, None) < 0.01
 

@@ -24,8 +24,8 @@ SEPTUM = {"position": 0.02, "at": "qf::2", "thickness": 2e-4, "length": 0.3, "pr
 def ring(**more):
     """Qx falls to the third integer as `focus` goes to -0.0094."""
     line = fodo_ring(k2=30.0, rf=xt.Cavity(frequency=1e7, phase=np.pi), bump=xt.Multipole(), **more)
-    line.vars.update({"focus": 0.0, "ripple": 0.0, "volts": 0.0, "kick": 1e-4})
-    line["qf"].k1, line["rf"].voltage = "1.075 * (1 + focus + ripple)", "volts"
+    line.vars.update({"focus": 0.0, "volts": 0.0, "kick": 1e-4})
+    line["qf"].k1, line["rf"].voltage = "1.075 * (1 + focus)", "volts"
     line["bump"].knl[0], line["qd"].k1 = "kick", -1.25
     return misalign(line, 2e-4, seed=3)
 
@@ -61,12 +61,18 @@ def test_all_quadrupoles_a_bump_rf_and_another_species():
     assert_alike(line, ramps, beam(line, chi=0.99935))
 
 
-def test_a_betatron_core_and_a_ripple_in_time():
+def test_a_ramp_and_a_ripple_in_one_variable():
+    line = ring()
+    line["tune"] = 0.0
+    line["focus"], particles = "tune + 2e-4 * sin(2e6 * t_turn_s)", beam(line)
+    line.enable_time_dependent_vars = True
+    assert_alike(line, Ramp("tune", FOCUS), particles)
+
+
+def test_a_betatron_core():
     line = ring()
     line["rf"].frequency, line["rf"].phase = 0, np.pi / 2
-    line["ripple"] = "5e-4 * sin(2e6 * t_turn_s)"
     particles = beam(line)
-    line.enable_time_dependent_vars = True
     spill = assert_alike(line, Ramp("volts", np.full(TURNS, -1.2e4)), particles)
     assert spill.delta.min() < -2e-3
 
@@ -97,4 +103,4 @@ def test_a_fast_line_that_is_too_small_is_told():
     line = ring()
     fast = xm.fast_line(line, 3e-6, 3e-6, 2e-3, {"focus": (-0.01, 0)}, keep="qf::2", tolerance=1e-3)
     with pytest.warns(xm.PhysicsWarning, match="left the region"):
-        simulate_spill(fast, Ramp("focus", FOCUS), particles=beam(line), **SEPTUM | {"at": "qf"})
+        simulate_spill(fast, Ramp("focus", FOCUS), particles=beam(line), **SEPTUM)

@@ -1,6 +1,7 @@
 """Which variables drive which elements, and new lines that keep part of that wiring."""
 
 import copy
+import re
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -13,6 +14,7 @@ from .lines import Element, own_context
 
 Node = tuple[str, str]  # a container and a name in it
 VARIABLE, ELEMENT = "vars", "element_refs"
+_ABRUPT = re.compile(r"\bf\[|\bf\.(?!sqrt|a?sin|a?cos|tan)|\b(abs|round|floor|ceil)\(|[%<>]|//")
 
 
 def _node(ref: Any) -> Node:
@@ -50,13 +52,30 @@ class Wiring:
         nodes = self.upstream(elements, {(VARIABLE, name) for name in stop})
         return {name for container, name in nodes if container == VARIABLE}
 
+    def elements_behind(self, name: str) -> set[str]:
+        """This element, and every other from which it takes something."""
+        return {n for container, n in self.upstream(self.behind(name)) if container == ELEMENT}
+
+    def abrupt_in(self, knobs: Collection[str], names: Iterable[str]) -> set[str]:
+        """Those elements that the knobs reach through a function which may have narrow features."""
+        live = {(VARIABLE, knob) for knob in knobs}
+        abrupt = {
+            target
+            for target, task in (self._tasks if live else ())
+            if _ABRUPT.search(str(task.expr))
+            and live & self.upstream(map(_node, task.dependencies))
+        } - live
+        return {
+            n for n in (names if abrupt else ()) if abrupt & self.upstream(self.behind(n), live)
+        }
+
     def variables_reading(self, name: str) -> list[str]:
         """Those in whose own expression this one stands."""
         return [n for (c, n), of in self._sources.items() if c == VARIABLE and (c, name) in of]
 
     @private_names()
     def copy_of(self, names: Sequence[str], new: Mapping[str, Element] | None = None) -> xt.Line:
-        """A line on the CPU with these elements, and every variable. Collective ones are shared."""
+        """A line on the CPU with these elements, and every variable."""
         line, new = self._line, dict(new or {})
         wanted = [
             node for name in dict.fromkeys(names) if name not in new for node in self.behind(name)
@@ -99,7 +118,13 @@ def _copied(element: Element, buffer: Any) -> Element:
         element = element._get_viewed_object()
     if isinstance(element, xt.Replica | xt.EnergyProgram):
         return element.copy(_context=None, _buffer=None)
-    return element if is_collective(element) else element.copy(_buffer=buffer)
+    if not isinstance(element, xt.BeamElement):
+        return copy.deepcopy(element)
+    return (
+        element.copy(_context=own_context())
+        if is_collective(element)
+        else element.copy(_buffer=buffer)
+    )
 
 
 @private_names()

@@ -7,7 +7,7 @@
 #include "xtrack/headers/track.h"
 
 #define XM_OUTSIDE_MAP -702
-#define XM_KNOB_REFUSED -703
+#define XM_REFUSED -703
 #define XM_DEPTH 32  // more than the highest degree
 
 enum {
@@ -217,12 +217,16 @@ XM_INLINE void XmMap_block(
         change[4][l] = (length * (rvv[l] - 1.) + change[4][l]) / rvv[l];
     }
 
+#if defined(XFIELDS_BB3D_NO_BEAMSTR) && !defined(XTRACK_MULTIPOLE_NO_SYNRAD)
+    int const refused = 1;  // only a line sets the first flag, and this one radiates or has spin
+#else
     int const refused = PolynomialMapData_get_refused(el, 0) != 0;
+#endif
     for (int l = 0; l < count; l++) {
         XM_SELECT(part, first + l);
         if (LocalParticle_get_state(part) <= 0) continue;
         if (refused || valid[l] == 0) {
-            LocalParticle_set_state(part, refused ? XM_KNOB_REFUSED : XM_OUTSIDE_MAP);
+            LocalParticle_set_state(part, refused ? XM_REFUSED : XM_OUTSIDE_MAP);
             continue;
         }
         LocalParticle_set_x(part, z[0][l]);

@@ -19,7 +19,7 @@ from .base import check_version
 from .map_tables import HIGHEST_DEGREE, tables
 
 FORMAT_VERSION = 1
-OUTSIDE_MAP = -702
+OUTSIDE_MAP, REFUSED = -702, -703
 
 
 class PolynomialMap(xt.BeamElement):
@@ -28,7 +28,7 @@ class PolynomialMap(xt.BeamElement):
     At either end, z = orbit @ (1, d, *k) + frame @ w, where z is (x, px, y, py), d is delta from
     the middle of its range, and k are the knobs, each scaled to run from -1 to 1. The polynomials
     are in (*w, d, *k). A particle outside the valid region keeps its coordinates and gets the
-    state -702. While a knob is out of range, every particle gets -703.
+    state -702. While a knob is out of range, or the line radiates, every particle gets -703.
 
     Parameters
     ----------

@@ -29,6 +29,7 @@ class Lattice(ABC):
         if delta0 == 0 and line.twiss_default.get("delta0"):
             warn("line.twiss_default sets delta0, which only twiss reads. Pass delta0 here too.")
         self.size, self.reference = len(self.elements), (*lines.reference_of(line, delta0).items(),)
+        self._fit = line.metadata.get("fast_line")
         self.start = 0 if at is None else place_of(at, self.names) % self.size
 
     @abstractmethod
@@ -77,6 +78,13 @@ class Lattice(ABC):
     def cut(self, order: int, radius: float) -> np.ndarray:
         """The error that shortcuts leave in each order, relative at the amplitude `radius`."""
         return np.zeros(order + 1)
+
+    def misfit(self, order: int, radius: float) -> np.ndarray:
+        """The same for a fast line, whose maps follow the ring's within their region only."""
+        if self._fit is None:
+            return np.zeros(order + 1)
+        beyond = radius / np.sqrt(2 * max(self._fit["jx"], self._fit["jy"]))
+        return np.minimum(self._fit["error"] * beyond ** np.arange(-1.0, order), 1)
 
     def doubts(self) -> list[str | None]:
         return []

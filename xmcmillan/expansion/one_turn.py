@@ -131,7 +131,8 @@ def expand_line(
 
     series = _without_noise(_normalise(image[rows], frame), frame, terms)
     radius = terms.radius(series, 1)
-    error = floor + ring.cut(terms.degree, min(radius, frame.one_radian))
+    reach = min(radius, frame.one_radian)
+    error = floor + ring.cut(terms.degree, reach) + ring.misfit(terms.degree, reach)
     if ring.has_second_opinion:
         other = ring.transport(first, terms, second_opinion=True)[0]
         error += relative_size(_normalise(other[rows], frame) - series, terms, radius)

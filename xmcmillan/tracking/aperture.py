@@ -12,7 +12,8 @@ from numpy.typing import ArrayLike
 
 from .._progress import progress, timed
 from ..errors import check_choice, check_count, warn
-from .launch import Launch
+from ..twiss.summary import Rows, Summarised
+from .launch import Launch, warn_if_stopped, what_was_tracked
 
 _AXES = {"x": [0, 1], "y": [2, 3], "xy": [0, 2]}  # of (X, PX, Y, PY)
 # The starts on a ray, over its length; and the part of it within which a loss asks for a new ray.
@@ -22,7 +23,7 @@ _LONG = 2000  # turns, beyond which the maps are symplectic
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class DynamicAperture:
+class DynamicAperture(Summarised):
     """What `dynamic_aperture` returns.
 
     Attributes
@@ -93,7 +94,7 @@ class DynamicAperture:
 
         return plot_aperture(self, ax, label)
 
-    def __repr__(self) -> str:
+    def _summary(self) -> tuple[str, Rows]:
         found = np.isfinite(self.radius)
         unit = "m (normalised, Y > 0)" if self.plane == "xy" else "m rad"
         rows = {"area": f"{self.area:.5g} {unit}"} if found.all() else {}
@@ -105,11 +106,7 @@ class DynamicAperture:
             for name in {"x": ["x"], "y": ["y"], "xy": ["x", "y"]}[self.plane]:
                 values = 1e3 * getattr(self, name)[found]
                 rows[name] = f"from {values.min():.4g} to {values.max():.4g} mm"
-        rows["tracked"] = (
-            f"fast line, error {self.map_error:.1e} per turn"
-            if self.map_error
-            else "the ring itself"
-        )
+        rows["tracked"] = what_was_tracked(self.map_error)
         if len(self.checked):
             within = (
                 f"differs by {self.error:.1%}" if self.error else f"agrees to {_CHECK_STEP - 1:.1%}"
@@ -119,7 +116,7 @@ class DynamicAperture:
             f"Dynamic aperture in plane {self.plane} at {self.at or 'the start'}: "
             f"{self.turns} turns, {len(self.angles)} rays, delta0 = {self.delta0:g}"
         )
-        return "\n".join([head, *(f"  {name:<14}{text}" for name, text in rows.items())])
+        return head, [*rows.items()]
 
 
 @timed()
@@ -163,6 +160,9 @@ def dynamic_aperture(
     radius, starts = _boundary(launch, directions, turns)
 
     found = np.flatnonzero(np.isfinite(radius))
+    if launch.holds_maps:
+        edge = launch.particles(directions[:, found] * radius[found])
+        warn_if_stopped(launch.ladder.track(edge, turns)["state"])
     count = min(check, len(found)) if launch.ladder.error else 0
     checked = found[((np.arange(count) + 0.5) * len(found) / max(count, 1)).astype(int)]
     with np.errstate(invalid="ignore"):

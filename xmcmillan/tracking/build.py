@@ -8,7 +8,7 @@ import xtrack as xt
 
 from .._progress import progress
 from .._xsuite.lines import placed_elements
-from .._xsuite.swarm import Kernel, Swarm
+from .._xsuite.swarm import NO_APERTURES, Kernel, Swarm
 from .._xsuite.wiring import drive, expression_of, holding
 from ..elements.polynomial_map import OUTSIDE_MAP, PolynomialMap
 from .course import Course, alive
@@ -41,6 +41,9 @@ def build(course: Course, region: Region, tolerance: float, symplectic: bool, ax
         share /= min(2 * excess, 100)
     measured, fast, parts = min(tried, key=lambda attempt: attempt[0]["error"])
     maps = [element for element in placed_elements(fast)[0] if isinstance(element, PolynomialMap)]
+    if axis and orbits.centre.orbit.any():
+        orbit = dict(zip(("x", "px", "y", "py"), orbits.centre.orbit.tolist(), strict=True))
+        fast.twiss_default.setdefault("co_guess", orbit)
     cost = course.cost * (course.parts == "magnet")
     fast.metadata["fast_line"] = measured | {
         "tolerance": float(tolerance),
@@ -79,6 +82,9 @@ def _assemble(course: Course, parts: Sequence[Piece]) -> xt.Line:
                 **part.definition, knobs=[(k, *v) for k, v in watched[name].items()]
             )
     fast = wiring.copy_of(names, maps)
+    for option, value in [*fast.twiss_default.items()]:
+        if isinstance(value, str) and value in placed and value not in names:
+            del fast.twiss_default[option]
     for name, (_, _, value) in live.items():
         if value != ring[name]:
             fast.vars[name] = value
@@ -104,8 +110,8 @@ def _measure(course: Course, fast: xt.Line, orbits: Orbits) -> dict[str, float]:
     for n, setting in enumerate(distinct.T):
         chosen, values = np.flatnonzero(group == n), course.values(setting)
         with holding(course.ring, values), holding(fast, values):
-            real[chosen] = course.crew.track(course.kernel, swarm[chosen])
-            ours[chosen] = course.crew.track(kernel, swarm[chosen], least=32)
+            real[chosen] = course.crew.track(course.kernel, swarm[chosen], flags=NO_APERTURES)
+            ours[chosen] = course.crew.track(kernel, swarm[chosen], flags=NO_APERTURES, least=32)
     both, stopped = alive(real) & alive(ours), ours["state"] == OUTSIDE_MAP
     normalised = np.linalg.solve(orbits.modes, (real.points - ours.points)[:, both])
     miss = np.linalg.norm(normalised, axis=0)

@@ -19,6 +19,7 @@ from .escort import Escort, Frame
 
 SAMPLES = 1200  # without knobs; each knob adds as many again
 _PER_TERM = 3  # samples
+_MIRROR = np.c_[[1, 1, -1, -1, 1]]
 _OTHER_CHI = np.repeat([0.7, 1.4], 6)
 
 
@@ -42,7 +43,10 @@ def _smooth(knobs: int) -> np.ndarray:
 
 
 class Cloud:
-    """The escort, samples that fill the region at one place, and some of those as other species."""
+    """The escort, samples that fill the region at one place, and some of those in disguise.
+
+    These come as other species, and as mirror images in the vertical.
+    """
 
     def __init__(self, course: Course, escort: Escort) -> None:
         self._course, self._escort, self._design = course, escort, _design(len(course.knobs))
@@ -57,9 +61,10 @@ class Cloud:
         for name in ("chi", "px", "py"):
             others[name] *= _OTHER_CHI
         others.set_delta((1 + delta[:n]) * _OTHER_CHI - 1)
-        self.swarm = Swarm.joined([escort.swarm, samples, others])
+        flipped = frame.physical(points[:4, :n] * _MIRROR[:4], delta[:n], points[5:, :n])
+        self.swarm = Swarm.joined([escort.swarm, samples, others, samples.at(flipped, delta[:n])])
         self.swarm["zeta"] = 0
-        self.settings = np.hstack([escort.settings, points[5:], points[5:, :n]])
+        self.settings = np.hstack([escort.settings, points[5:], *[points[5:, :n]] * 2])
         self._samples = slice(len(escort), len(escort) + len(samples))
         # A thin vertical region needs no more than a part of the horizontal accuracy.
         self._scales = np.repeat(np.maximum(self.radii, self.radii.max() / 3), 2) / self.radii.max()
@@ -96,7 +101,8 @@ class Cloud:
         known = Sparse(np.eye(5, len(self.units), k=-1, dtype=int), np.zeros((5, 5)))
         known.coefficients[:, 4] = self._escort.first_order(slip)
         points = design.points * self.units[:, None]
-        change = np.vstack([end - start, slip])[:, here]
+        changes = np.vstack([end - start, slip])
+        change, images = changes[:, here], changes[:, -len(_OTHER_CHI) :]
         # The path is conjugate to delta, which says how well it must be known.
         lever = max(self.radii.max() / self.half, np.ptp(slip[here]) / self.radii.max())
         allowed = np.r_[error * self._scales, max(error * lever, 3e-14 * length)][:, None]
@@ -108,6 +114,12 @@ class Cloud:
             generator = self._generator(fitted, points, change, allowed)
             if generator is None:
                 return None
+        # A ring with a midplane keeps it exactly.
+        if (np.abs(_MIRROR * images - change[:, : len(_OTHER_CHI)]) < 1e-3 * allowed).all():
+            found, generator = (
+                _with_parity(found, _MIRROR.T),
+                generator and _with_parity(generator, 1),
+            )
         return dict(
             length=length,
             frames=[self.frame.matrix, frame.matrix],
@@ -156,7 +168,7 @@ class Cloud:
         self, swarm: Swarm, frame: Frame, path: np.ndarray, allowed: np.ndarray
     ) -> dict[str, float]:
         """For which others it holds: they should have moved as their twins did."""
-        others = np.arange(self._samples.stop, len(swarm))
+        others = self._samples.stop + np.arange(len(_OTHER_CHI))
         twins = others - self._design.count
         scaled = swarm[others].points
         scaled[1::2] /= _OTHER_CHI
@@ -168,3 +180,10 @@ class Cloud:
         if worst < 0.1:
             return dict(chi=chi, chi_width=1e9, beta0=0.0)
         return dict(chi=chi, chi_width=1e-14 + 0.03 / worst, beta0=beta0)
+
+
+def _with_parity(polynomial: Sparse, signs: np.ndarray | int) -> Sparse:
+    """Its part whose outputs take these signs when (Y, PY) changes sign."""
+    exponents, coefficients = polynomial
+    allowed = (-1) ** exponents[:, 2:4].sum(axis=1, keepdims=True) == signs
+    return Sparse(exponents[allowed.any(axis=1)], (coefficients * allowed)[allowed.any(axis=1)])

@@ -114,12 +114,22 @@ class Course:
         kept |= np.isin(self.names, [*self._keep]) | np.isin(self.ring.element_names, [*self._keep])
         kept |= self.driven & (parts == "aperture")
         kept |= self.reached_by(set(self._moving) - self.knobs.keys(), stop=self.knobs)
+        names = self.ring.element_names
+        kept |= np.isin(names, [*self.wiring.abrupt_in(self.knobs, set(names))])
+        kept |= self._following(kept | (parts == "kept"))
         idle = np.array([type(e) is xt.Cavity and not e.voltage for e in self.elements])
         parts[idle & ~self.driven & (not self._keep_cavities)] = "drift"
         parts[kept] = "kept"
         for i in np.flatnonzero(parts == "map").tolist():
             parts[i] = "magnet" if not self.driven[i] and self._is_steady(i) else "kept"
         return parts
+
+    def _following(self, kept: np.ndarray) -> np.ndarray:
+        """The elements that would change with one of these, such as its other placements."""
+        names = self.ring.element_names
+        open_ = {n for i in np.flatnonzero(kept) for _, n in self.wiring.behind(names[i])}
+        tied = [n for n in (set(names) if open_ else ()) if open_ & self.wiring.elements_behind(n)]
+        return np.isin(names, tied)
 
     def _is_steady(self, i: int) -> bool:
         """Whether a stock map leaves the energy alone, and reads neither time nor chance."""

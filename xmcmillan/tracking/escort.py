@@ -11,9 +11,10 @@ from .region import Orbits
 
 _MARGIN = 1.1  # of a piece's amplitudes and momenta, over the tracers'
 _GROWTH = 3.5  # of an amplitude within a turn; with more, a particle is on its way out
+_FARTHEST_AXIS = 4e-3  # [sqrt(m)], about a centimetre: a small region grows so far to take it in
 _TRACERS = 256
 # Central differences of fourth order: the steps over the amplitude, and their weights.
-_STEPS, _WEIGHTS = 3e-3 * np.array([1, -1, 2, -2]), np.array([8, -8, -1, 1]) / (12 * 3e-3)
+_STEPS, _WEIGHTS = 3e-3 * np.array([1, -1, 2, -2]), np.array([8, -1]) / (12 * 3e-3)
 _AROUND, _FORM = 1 + 4 * len(_STEPS), symplectic_form(4)
 
 
@@ -62,9 +63,8 @@ class Escort:
         self.settings, frame = np.hstack([settings, theirs]), self.frame(pilots)
         self._largest = _GROWTH * frame.amplitudes(tracers, theirs).max()
         pilots.points = 0 * offsets
-        self._least = axis * frame.amplitudes(pilots, settings).max(axis=1).clip(
-            0, self._largest / 2
-        )
+        farthest = max(self._largest / 2, _FARTHEST_AXIS)
+        self._least = axis * frame.amplitudes(pilots, settings).max(axis=1).clip(0, farthest)
 
     def __len__(self) -> int:
         return len(self.swarm)
@@ -75,7 +75,8 @@ class Escort:
     def first_order(self, values: np.ndarray) -> np.ndarray:
         """From values (..., particles): that on the orbit, and its four derivatives by w."""
         around = values[..., 1:_AROUND].reshape(*values.shape[:-1], 4, len(_STEPS))
-        return np.concatenate([values[..., :1], around @ _WEIGHTS / self._size], axis=-1)
+        slopes = (around[..., 0::2] - around[..., 1::2]) @ _WEIGHTS / self._size
+        return np.concatenate([values[..., :1], slopes], axis=-1)
 
     def frame(self, swarm: Swarm) -> Frame:
         """From the pilots at the head of these particles."""

@@ -7,7 +7,7 @@ import numpy as np
 import xtrack as xt
 
 from .._progress import timed
-from .._xsuite.lines import unique_names
+from .._xsuite.lines import placed_elements, unique_names
 from .._xsuite.wiring import is_collective
 from ..elements.polynomial_map import PolynomialMap
 from ..errors import PhysicsError, listing, suggestion, warn
@@ -136,6 +136,7 @@ def _checked_knobs(line: xt.Line, knobs: Mapping[str, Any]) -> dict[str, tuple[f
 
 
 def _checked_names(line: xt.Line, keep: Collection[str]) -> list[str]:
+    placed_elements(line)  # a line that is being composed has no names before
     names = [keep] if isinstance(keep, str) else list(keep)
     for name in set(names).difference(line.element_names, unique_names(line)[:-1] if names else ()):
         raise ValueError(f"{name!r} is not in the line. {suggestion(name, line.element_names)}")
@@ -147,7 +148,7 @@ def _doubts(course: Course, facts: dict[str, Any]) -> list[str]:
     if np.isnan(facts["error"]):
         doubts.append(
             "The fast line's error is unknown, as none of the particles tried lives for one turn. "
-            "Look at the apertures, or state smaller actions."
+            "State smaller actions."
         )
     elif facts["error"] > facts["tolerance"]:
         doubts.append(
@@ -156,8 +157,9 @@ def _doubts(course: Course, facts: dict[str, Any]) -> list[str]:
         )
     if facts["stopped"]:
         doubts.append(
-            f"The fast line stops {facts['stopped']:.0%} of the particles tried in the stated "
-            "region within one turn, as the ring throws them far out. State smaller actions."
+            f"The fast line stops {facts['stopped']:.1%} of the particles tried in the stated "
+            "region within one turn. State smaller actions if the magnets throw them far out, or "
+            "a wider delta if the RF moves them."
         )
     if facts["unfitted"] > 0.2:
         doubts.append(

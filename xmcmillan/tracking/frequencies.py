@@ -12,14 +12,15 @@ from numpy.typing import ArrayLike
 from .._progress import progress, timed
 from .._xsuite.swarm import Swarm
 from ..errors import check_count, warn
+from ..twiss.summary import Rows, Summarised
 from .course import alive
-from .launch import Launch
+from .launch import Launch, warn_if_stopped, what_was_tracked
 
 _MOST_RECORDS = 2**22  # particles times turns that are held at once
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class FrequencyMap:
+class FrequencyMap(Summarised):
     """What `frequency_map` returns. The arrays have the shape (len(jx), len(jy)).
 
     Attributes
@@ -61,7 +62,7 @@ class FrequencyMap:
 
         return plot_frequency_map(self, resonances, figure)
 
-    def __repr__(self) -> str:
+    def _summary(self) -> tuple[str, Rows]:
         rows = {"lost": f"{np.sum(self.turn < self.turns)} of {self.turn.size}"}
         for name, values in (("Qx", self.qx), ("Qy", self.qy)):
             if np.isfinite(values).any():
@@ -69,16 +70,12 @@ class FrequencyMap:
         if np.isfinite(self.diffusion).any():
             middle, most = np.nanmedian(self.diffusion), np.nanmax(self.diffusion)
             rows["diffusion"] = f"{middle:.1f} in the median, {most:.1f} at most (log10)"
-        rows["tracked"] = (
-            f"fast line, error {self.map_error:.1e} per turn"
-            if self.map_error
-            else "the ring itself"
-        )
+        rows["tracked"] = what_was_tracked(self.map_error)
         head = (
             f"Frequency map to Jx = {self.jx.max():.3g} m and Jy = {self.jy.max():.3g} m at "
             f"{self.at or 'the start'}: {self.turns} turns, delta0 = {self.delta0:g}"
         )
-        return "\n".join([head, *(f"  {name:<14}{text}" for name, text in rows.items())])
+        return head, [*rows.items()]
 
 
 @timed()
@@ -160,6 +157,7 @@ def _tunes(launch: Launch, w: np.ndarray, turns: int) -> tuple[np.ndarray, np.nd
         signal[turn][:, living["particle_id"]] = now[0::2] - 1j * now[1::2]
 
     final = launch.ladder.track(launch.particles(w), turns, watch=record)
+    warn_if_stopped(final["state"])
     half, lives, linear = turns // 2, alive(final), launch.tunes[:, None]
     tunes = np.full((2, 2, len(final)), np.nan)
     for i, part in enumerate((signal[:half], signal[-half:])):

@@ -4,7 +4,8 @@ import numpy as np
 import xtrack as xt
 
 from .._xsuite.swarm import Swarm
-from ..errors import PhysicsError
+from ..elements.polynomial_map import OUTSIDE_MAP, REFUSED, PolynomialMap
+from ..errors import PhysicsError, warn
 from .course import Course, alive
 from .ladder import Ladder
 from .region import Region, home_optics
@@ -31,6 +32,7 @@ class Launch:
             raise ValueError(f"delta0 must be a finite number above -1, not {delta0!r}.")
         self._course = course = Course(line, at=at)
         self.ladder, self._delta0 = Ladder(course, tolerance, symplectic), float(delta0)
+        self.holds_maps = any(isinstance(e, PolynomialMap) for e in course.elements)
         # This says what is wrong with unstable optics, as twiss does not.
         guess = home_optics(course, self._delta0)[0].orbit
         self._twiss = tw = course.twiss(self._delta0, dict(zip(_COORDINATES, guess, strict=True)))
@@ -113,3 +115,16 @@ class Launch:
             high = max(1.2 * max(-low, high), _SWING_OF_DELTA)
             low = -high
         return Region(radii, (low, high), visits)
+
+
+def what_was_tracked(map_error: float) -> str:
+    return f"fast line, error {map_error:.1e} per turn" if map_error else "the ring itself"
+
+
+def warn_if_stopped(states: np.ndarray) -> None:
+    """For the ends of particles on a line that the user gave, which may be a fast line."""
+    if stopped := np.isin(states, (OUTSIDE_MAP, REFUSED)).sum():
+        warn(
+            f"{stopped} particles left the region of this fast or reduced line, and count as lost. "
+            "Pass the full ring, from which the fast lines that are needed are built."
+        )

@@ -72,8 +72,9 @@ class _Cutter:
                     marks = [m for m in marks if m.roughness <= mark.roughness / 4] or marks[:1]
                     continue
             escort.swarm = mark.swarm[: len(escort)].copy()
-            drifts = [i for i in span if course.parts[i] == "drift"]
-            return Piece(span, definition, [] if definition else drifts)
+            # Without a map, nothing holds the particles to the region that clears the apertures.
+            others = [i for i in span if course.parts[i] != "marker"]
+            return Piece(span, definition, [] if definition else others)
         span = range(start, start + 1)
         escort.swarm = course.cross(escort.swarm, escort.settings, span)
         return Piece(span, None, [start])

@@ -13,8 +13,12 @@ _MOST = 3  # each one doubles the work of the fits, and more; beyond, the magnet
 _CHEAP = 0.5  # [microseconds] of elements that follow the clock, up to which they stay so too
 
 
-def course_along(ring: xt.Line, settings: Settings, threads: int | None) -> Course:
-    """The variables that reach the most magnets are live, over the ranges that they take."""
+def course_along(ring: xt.Line, settings: Settings, threads: int | None) -> tuple[Course, Settings]:
+    """The variables that reach the most magnets are live, over the ranges that they take.
+
+    Also returns what to set on each turn. A live variable that follows others is set itself, since
+    it could pass out of range while they are set one by one.
+    """
     course = Course(ring, threads=threads, moving=settings)
     timed = course.wiring.variables_reading(CLOCK) if CLOCK in settings else []
     weights = {name: course.work_behind(name) for name in timed}
@@ -25,7 +29,7 @@ def course_along(ring: xt.Line, settings: Settings, threads: int | None) -> Cour
     moved = [name for name in weights if weights[name] and np.ptp(series[name])]
     live = sorted(moved, key=lambda name: -weights[name])[:_MOST]
     course.knobs = {name: (float(series[name].min()), float(series[name].max())) for name in live}
-    return course
+    return course, {name: series[name] for name in (*live, *settings)}
 
 
 def _followed(wiring: Wiring, settings: Settings, names: list[str]) -> dict[str, np.ndarray]:

@@ -4,6 +4,7 @@ from itertools import product
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._xsuite.swarm import Swarm
 from ..algebra.linear import nearest_symplectic, normal_modes
@@ -30,7 +31,7 @@ class Optics(NamedTuple):
 
 
 def optics_at(
-    course: Course, setting: np.ndarray, delta: float, guess: np.ndarray | None = None
+    course: Course, setting: np.ndarray, delta: float, guess: ArrayLike | None = None
 ) -> Optics | None:
     """With the RF off."""
     kernel, whole = course.kernel_at(setting), range(course.kernel.size)
@@ -40,14 +41,16 @@ def optics_at(
         after = course.crew.track(kernel, before, whole, STEADY, least=4)
         return np.where(alive(after), after.points, np.nan).T
 
-    start = np.zeros(4) if guess is None else guess
+    start = np.zeros(4) if guess is None else np.array(guess)
     found = periodic_orbit(by_differences(turn, 1e-7), start[None], 1e2 * TOLERANCE, 1e2 * NOISE)
     return None if found is None else Optics(setting, delta, found.points[0], found.matrix)
 
 
 def home_optics(course: Course, delta: float) -> tuple[Optics, np.ndarray]:
     """With its modes."""
-    if (optics := optics_at(course, course.home, delta)) is None:
+    given = course.ring.twiss_default.get("co_guess")
+    guess = [given.get(n, 0.0) for n in ("x", "px", "y", "py")] if isinstance(given, dict) else None
+    if (optics := optics_at(course, course.home, delta, guess)) is None:
         raise no_closed_orbit()
     return optics, modes_of(optics)
 

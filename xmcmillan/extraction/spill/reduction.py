@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from ..._progress import progress, timed
 from ..._xsuite.lines import unique_names
 from ..._xsuite.wiring import holding
-from ...errors import PhysicsError, suggestion
+from ...errors import NoCompiler, PhysicsError, suggestion, warn
 from ...expansion.one_turn import one_turn_map
 from ...tracking.build import build
 from ...tracking.course import Course
@@ -90,18 +90,22 @@ def reduced_ring(
     most = max(_DELTA, 1.2 * np.abs(momenta).max())
     region = Region((radius, radius / 3), (-most, most))
     per_turn = float(np.clip(tolerance / 1e3, 1e-9, 3e-6))
-    reduced, origin = build(course, region, per_turn, symplectic=True, axis=True)
+    try:
+        reduced, origin = build(course, region, per_turn, symplectic=True, axis=True)
+    except NoCompiler as error:
+        warn(f"The reduced ring is a plain copy, and no faster. {error}")
+        reduced, origin = course.ring, np.arange(len(names))
     probed, errors = for_probing(reduced.copy()), []
     for setting, saddles in references:
         with holding(probed, setting):
             errors.append(saddles.error_of(probed, 0 if at is None else [*origin].index(row)))
-    if (error := max(errors, default=np.nan)) > tolerance:
+    if (miss := max(errors, default=np.nan)) > tolerance:
         raise PhysicsError(
-            f"The saddles of the reduced ring are off by {error:.2g} of their radius at best, and "
+            f"The saddles of the reduced ring are off by {miss:.2g} of their radius at best, and "
             f"the tolerance is {tolerance:.2g}. Track the full ring, or allow a larger tolerance."
         )
     tried = [[setting.get(knob), saddles.delta] for setting, saddles in references]
-    reduced.metadata["reduction"] = {"knob": knob, "saddle_error": error, "settings": tried}
+    reduced.metadata["reduction"] = {"knob": knob, "saddle_error": miss, "settings": tried}
     return reduced
 
 

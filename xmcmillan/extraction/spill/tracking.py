@@ -10,10 +10,10 @@ from tqdm.auto import tqdm
 
 from ..._xsuite import pickling
 from ..._xsuite.swarm import Swarm
-from ...elements.polynomial_map import OUTSIDE_MAP
-from ...errors import PhysicsError, warn
+from ...errors import PhysicsError
 from ...tracking.course import Course
 from ...tracking.ladder import Ladder
+from ...tracking.launch import warn_if_stopped
 from ...tracking.ramping import Settings, course_along
 from ...tracking.region import Region
 
@@ -48,7 +48,7 @@ def track_ramp(
     swarm, time, turns = Swarm.of(beam), float(beam.time_s), len(next(iter(settings.values())))
     swarm.seed(0)
     moving = {name: values for name, values in settings.items() if np.ptp(values)}
-    course = course_along(ring, moving, threads)
+    course, values = course_along(ring, moving, threads)
     if course.is_collective and (executor is not None or (threads or 1) > 1):
         raise ValueError(
             "The line has collective elements, which must see the whole beam. Leave out "
@@ -66,7 +66,7 @@ def track_ramp(
                 bar.update(1 if len(living) else turns - turn)
 
             return ladder.track(
-                particles, turns, moving, watch=watch if progress else None, time=time
+                particles, turns, values, watch=watch if progress else None, time=time
             )
 
     if ladder.steps and len(swarm) <= ALONE:
@@ -83,13 +83,10 @@ def track_ramp(
             count = min(max(-(-len(swarm) // LARGEST_JOB), threads or 2), len(swarm))
             final = _in_executor(job, swarm, count, executor, progress)
 
-    if stopped := np.sum(final["state"] == OUTSIDE_MAP):
-        warn(
-            f"{stopped} particles left the region of this fast or reduced line, and count as lost. "
-            "Pass the full ring, from which the spill builds what it needs."
-        )
-    given = ring.metadata.get("fast_line", {}).get("error", 0.0)
-    error = ladder.error or ring.metadata.get("reduction", {}).get("saddle_error", given)
+    warn_if_stopped(final["state"])
+    # A line that was reduced before there were fast lines has only the error of its saddles.
+    older = ring.metadata.get("reduction", {}).get("saddle_error", 0.0)
+    error = ladder.error + ring.metadata.get("fast_line", {}).get("error", older)
     return {name: final[name].copy() for name in COLUMNS}, error
 
 
@@ -123,6 +120,7 @@ def _in_executor(job: bytes, swarm: Swarm, count: int, executor: Executor, progr
 
 def _in_worker(job: bytes, words: np.ndarray) -> np.ndarray:
     ring, settings, turns, time, steps = pickle.loads(job)
-    ladder = Ladder(course_along(ring, settings, threads=1), TOLERANCE, True, steps)
+    course, values = course_along(ring, settings, threads=1)
+    ladder = Ladder(course, TOLERANCE, True, steps)
     ladder.weight = 0
-    return ladder.track(Swarm(words), turns, settings, time=time).words
+    return ladder.track(Swarm(words), turns, values, time=time).words
