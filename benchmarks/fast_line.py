@@ -115,7 +115,7 @@ def aperture(names):
         start = np.array([time.perf_counter(), time.process_time()])
         da = xm.dynamic_aperture(line, delta0=delta0)
         wall, ours = [time.perf_counter(), time.process_time()] - start
-        rays = np.arange(1, 16, 3) if name == "sls2" else np.arange(0, 16, 2)
+        rays = np.arange(1, 20, 4) if name == "sls2" else np.arange(0, 20, 3)
         radii = da.radius[rays, None] * np.arange(0.9, 1.11, 0.02 if name == "sls2" else 0.01)
         real, seconds = first_losses(line, da, rays, radii)
         miss, turns = np.abs(real / da.radius[rays] - 1), np.sum(da.radius > da.starts.T) * da.turns

@@ -178,7 +178,8 @@ def test_twiss_finds_an_orbit_far_from_the_axis():
     fast = xm.fast_line(line, 1e-8)
     assert fast.twiss4d().x[0] == pytest.approx(line.twiss4d().x[0], rel=1e-6)
     assert not tracked(fast, fast.build_particles(x=1e-4, mode="set")).y.any()
-    assert xm.one_turn_map(fast).error[3] > 1e-6  # a fit, and no exact series
+    with pytest.warns(xm.PhysicsWarning, match="fit of a fast line"):  # too small to show detuning
+        xm.one_turn_map(fast)
 
 
 def knobbed_ring():

@@ -14,7 +14,8 @@ def warn_of_doubts(one_turn: TaylorMap, order: int) -> tuple[str, ...]:
         doubts += (defect,)
     poor = np.flatnonzero(one_turn.error[: order + 1] > 1e-3)
     if len(poor):
-        cause = f"Probing {listing(one_turn.probed, 3)}" if one_turn.probed else "Cutting series"
+        cut = "Cutting series, or the fit of a fast line,"
+        cause = f"Probing {listing(one_turn.probed, 3)}" if one_turn.probed else cut
         doubts += (
             f"{cause} leaves an error of "
             f"{one_turn.error[poor[0]]:.0e} in the map's terms of order {poor[0]}. "

@@ -80,11 +80,14 @@ class Lattice(ABC):
         return np.zeros(order + 1)
 
     def misfit(self, order: int, radius: float) -> np.ndarray:
-        """The same for a fast line, whose maps follow the ring's within their region only."""
+        """The same for a fast line, whose maps follow the ring's within their region only.
+
+        Orders above the third get the third's: in that region their errors cancel one another.
+        """
         if self._fit is None:
             return np.zeros(order + 1)
         beyond = radius / np.sqrt(2 * max(self._fit["jx"], self._fit["jy"]))
-        return np.minimum(self._fit["error"] * beyond ** np.arange(-1.0, order), 1)
+        return np.minimum(self._fit["error"] * beyond ** np.arange(-1.0, order).clip(0, 2), 1)
 
     def doubts(self) -> list[str | None]:
         return []

@@ -146,7 +146,7 @@ def dynamic_aperture(
     at, delta0
         The element at whose entrance the rays start, and their momentum offset.
     angles
-        The number of rays, by default 16 for "xy" and 24 for one plane; or their angles [rad].
+        The number of rays, by default 20 for "xy" and 24 for one plane; or their angles [rad].
     check
         On how many rays the real line looks for the boundary too.
     """
@@ -197,7 +197,7 @@ def dynamic_aperture(
 
 def _angles(given: int | ArrayLike | None, plane: str) -> np.ndarray:
     if given is None or np.ndim(given) == 0:
-        count = (16 if plane == "xy" else 24) if given is None else given
+        count = (20 if plane == "xy" else 24) if given is None else given
         check_count("angles", count, 1)
         # Off the axes: in an ideal ring, a particle that starts on one never leaves its plane.
         return (np.arange(count) + 0.5) / count * (np.pi if plane == "xy" else 2 * np.pi)  # type: ignore
@@ -255,18 +255,18 @@ def _first_loss(
 def _on_real_line(
     launch: Launch, directions: np.ndarray, radius: np.ndarray, turns: int
 ) -> np.ndarray:
-    """A loss next to `radius` that has a survivor one step inside it."""
+    """The radius next to `radius` that has a survivor one step inside, and a loss one outside."""
 
     def survive(rays: np.ndarray, steps: np.ndarray) -> np.ndarray:
         w = directions[:, rays] * radius[rays] * _CHECK_STEP**steps
         return launch.survive(w, turns, fast=False)
 
     rays, shift = np.arange(len(radius)), np.zeros(len(radius))
-    inner, outer = survive(np.tile(rays, 2), np.repeat([-1.0, 0.0], len(rays))).reshape(2, -1)
+    inner, outer = survive(np.tile(rays, 2), np.repeat([-1.0, 1.0], len(rays))).reshape(2, -1)
     way = np.select([~inner, outer], [-1, 1], 0)
     for _ in progress(range(_CHECK_STEPS), "Checking on the real line"):
         shift += way
         rays = np.flatnonzero(way)
         if len(rays):
-            way[rays] *= survive(rays, shift[rays] - (way[rays] < 0)) == (way[rays] > 0)
+            way[rays] *= survive(rays, shift[rays] + way[rays]) == (way[rays] > 0)
     return radius * _CHECK_STEP**shift
