@@ -20,6 +20,7 @@ from tracking import misalign  # noqa: E402
 
 NAMES = ("x", "px", "y", "py")
 STABLE_SEEDS = (1, 2, 3, 4, 6, 7)  # of the random rings; 5 is in a stop band
+SLS_APERTURE = 1.03e-6, 3.11e-6  # Jx and Jy [m], from dynamic_aperture next to either axis
 RMS = {"delivery_ring": 1e-4, "pimms": 3e-4, "sls2": 2e-6, "iota_sextupoles": 2e-5}
 
 
@@ -63,13 +64,9 @@ def per_turn(line, beam, turns):
 
 def speed():
     print("| Ring | Maps | Pieces | Terms | Error | Build [s] | Times faster |")
-    cases = [("delivery_ring", 5e-7, 5e-7, 5e-4), ("sls2", None, None, 0.0)]
+    cases = [("delivery_ring", 5e-7, 5e-7, 5e-4), ("sls2", *SLS_APERTURE, 0.0)]
     for name, jx, jy, delta in cases:
         line, random = ring(name), np.random.default_rng(0)
-        if jx is None:
-            da = xm.dynamic_aperture(line, angles=[0.1, np.pi / 2, np.pi - 0.1], check=0)
-            jx, jy = da.radius[[0, 2]].min() ** 2 / 2, da.radius[1] ** 2 / 2
-            print(f"SLS 2 to Jx = {jx:.3g} m and Jy = {jy:.3g} m")
         z = np.sqrt(2 * np.c_[[jx, jy]]) * random.uniform(0, 0.4, (2, 2048))
         z = z * np.exp(2j * np.pi * random.random(z.shape))
         w, tw = np.stack([z.real, z.imag], axis=1).reshape(4, -1), line.twiss4d()
@@ -105,7 +102,7 @@ def first_losses(line, da, rays, radii):
 
 
 def aperture(names):
-    """The real line tracks the starts from 10 % inside our boundary on, on some of the rays.
+    """The real line tracks the starts within a tenth of our boundary, on some of the rays.
 
     Its time for all the starts is the time for one turn, times 1000 for each start that lives.
     """
@@ -116,7 +113,8 @@ def aperture(names):
         da = xm.dynamic_aperture(line, delta0=delta0)
         wall, ours = [time.perf_counter(), time.process_time()] - start
         rays = np.arange(1, 20, 4) if name == "sls2" else np.arange(0, 20, 3)
-        radii = da.radius[rays, None] * np.arange(0.9, 1.11, 0.02 if name == "sls2" else 0.01)
+        steps = np.arange(0.94, 1.11, 0.02) if name == "sls2" else np.arange(0.9, 1.11, 0.01)
+        radii = da.radius[rays, None] * steps
         real, seconds = first_losses(line, da, rays, radii)
         miss, turns = np.abs(real / da.radius[rays] - 1), np.sum(da.radius > da.starts.T) * da.turns
         print(

@@ -121,7 +121,7 @@ XM_INLINE void XmMap_solve(
     GPUGLMEM int64_t const* steps = PolynomialMapData_getp1_steps(el, 2 * before);
     GPUGLMEM double const* table = PolynomialMapData_getp1_table(el, 0);
     GPUGLMEM double const* c = table + XM_TERMS + 5 * before;
-    double const rounding = 1e-30 * (table[XM_LIMITS] + table[XM_LIMITS + 1]);
+    double const extent = table[XM_LIMITS] + table[XM_LIMITS + 1], rounding = 1e-30 * extent;
     XM_ALIGNED XmRow middle[5], force[10], inverse[16], step;
     XM_ALIGNED double busy[XM_LANES], size[XM_LANES], last[XM_LANES];
 #ifdef XTRACK_TPSA_TRACK
@@ -130,7 +130,7 @@ XM_INLINE void XmMap_solve(
     int const least = 0;
 #endif
 
-    XM_EACH { middle[4][l] = w[4][l]; busy[l] = valid[l]; last[l] = 0; }
+    XM_EACH { middle[4][l] = w[4][l]; busy[l] = valid[l]; last[l] = 100 * extent; }
     for (int round = 0, any = 1; any && round < 24 + least; round++) {
         for (int i = 0; i < 4; i++) XM_EACH middle[i][l] = w[i][l] + 0.5 * change[i][l];
         if (round == 0) {
@@ -146,7 +146,8 @@ XM_INLINE void XmMap_solve(
             for (int j = 0; j < 4; j++) XM_EACH step[l] += inverse[4 * i + j][l] * force[j][l];
             XM_EACH { change[i][l] += step[l]; size[l] += POW2(XM_VALUE(step[l])); }
         }
-        // What is left is about this step times the ratio of the last two.
+        // What is left is about this step times the ratio of the last two. The first is a true
+        // Newton step, and leaves less than its square over the amplitude.
         any = 0;
         XM_EACH {
             int const settled = (size[l] <= rounding) | (POW2(size[l]) <= rounding * last[l]);

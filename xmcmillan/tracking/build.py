@@ -38,7 +38,7 @@ def build(course: Course, region: Region, tolerance: float, symplectic: bool, ax
         excess = tried[-1][0]["error"] / tolerance
         if not excess > 1 or share * tolerance < 1e-13:
             break
-        share /= min(2 * excess, 100)
+        share /= min(1.4 * excess, 100)
     measured, fast, parts = min(tried, key=lambda attempt: attempt[0]["error"])
     maps = [element for element in placed_elements(fast)[0] if isinstance(element, PolynomialMap)]
     if axis and orbits.centre.orbit.any():

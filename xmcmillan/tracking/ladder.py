@@ -98,26 +98,27 @@ class Ladder:
         """Whether a rung would pay for itself."""
         return self.weight * particle_turns > 2 * self._price
 
-    def add(self, region: Region, turn: float = np.inf) -> None:
-        """A rung for this region, if one can be had that is faster than the ring."""
+    def add(self, region: Region, turn: float = np.inf) -> bool:
+        """A rung for this region. False if none can be had that is faster than the ring."""
         try:
             built = build(self._course, region, self._tolerance, self._symplectic, axis=False)
         except NoCompiler:
             self.weight = 0.0
-            return
+            return False
         except PhysicsError:  # such as no closed orbit at the region's far end
             self._price *= 4
-            return
+            return False
         rung, facts = self._fast_rung(Step(built, region)), built.line.metadata["fast_line"]
         self._price += facts["pieces"] * _PER_PIECE / self._real.cost
         if rung.cost > self._real.cost / 1.5 or not facts["error"] < 10 * self._tolerance:
             self._price *= 4
-            return
+            return False
         for old in self._rungs:
             if old.step and old.passed < old.given / 4:
                 old.step = old.step._replace(last=min(turn, old.step.last))
             old.given = old.passed = 0
         self._rungs = sorted([*self._rungs, rung], key=lambda one: one.cost)
+        return True
 
     def track(
         self,

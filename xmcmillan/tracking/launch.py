@@ -95,7 +95,8 @@ class Launch:
         if self.ladder.is_worth(work):
             region = self._region(Swarm.joined(seen), turns)
             if all(max(s.region.radii) > 2 * max(region.radii) for s in self.ladder.steps):
-                self.ladder.add(region)
+                # Next to xtrack's limit of a metre no map holds, but one may for the inner starts.
+                any(self.ladder.weight and self.ladder.add(region.scaled(f)) for f in (1, 0.6, 0.3))
         return lost
 
     def _visits(self, w: np.ndarray, turns: int) -> tuple[np.ndarray, Swarm]:

@@ -22,6 +22,10 @@ class Region(NamedTuple):
     # Normalised points (4, n) that real particles visit. With these, only they need get round.
     visits: np.ndarray | None = None
 
+    def scaled(self, factor: float) -> "Region":
+        (rx, ry), visits = self.radii, None if self.visits is None else factor * self.visits
+        return Region((factor * rx, factor * ry), self.deltas, visits)
+
 
 class Optics(NamedTuple):
     setting: np.ndarray  # of the live knobs, from -1 to 1
