@@ -55,7 +55,7 @@ CASES = {
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("cases", nargs="*", metavar="CASE", help=f"of {', '.join(CASES)}")
-parser.add_argument("--particles", type=int, default=100_000, help="30 % as many correct the ramp")
+parser.add_argument("--particles", type=int, default=100_000, help="half as many correct the ramp")
 parser.add_argument("--threads", type=int)
 parser.add_argument("--plot", action="store_true", help="draw each spill to CASE.png")
 options = parser.parse_args()
@@ -64,7 +64,7 @@ for case in options.cases or ("mu2e", "carbon"):
     line, guess, run = CASES[case]()
     run |= {"progress": sys.stderr.isatty(), "threads": options.threads}
     start = time.process_time()
-    ramp = flatten_ramp(line, guess, num_particles=options.particles * 3 // 10, **run)
+    ramp = flatten_ramp(line, guess, num_particles=options.particles // 2, **run)
     middle = time.process_time()
     spill = simulate_spill(line, ramp, num_particles=options.particles, seed=1, **run)
     seconds = time.process_time() - middle

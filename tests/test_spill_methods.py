@@ -143,6 +143,20 @@ def test_corrections_converge_for_any_response(kind, power, slope):
     np.testing.assert_allclose(retiming.progress_of(values, kind)[:-1], progress[:-1], atol=1e-12)
 
 
+def test_corrections_settle_for_a_hollow_beam_with_a_transit():
+    """Its two humps need many terms, and the transit hides how the spill begins."""
+    turns, random = 4000, np.random.default_rng(0)
+    own = random.normal(random.choice([0.37, 0.63], 200_000, p=[0.4, 0.6]), 0.09)
+    wanted, progress = retiming.wanted_left(np.ones(turns)), np.linspace(0, 1, turns + 1)
+    misses = []
+    for _ in range(6):
+        exits = np.interp(own, progress, np.arange(turns + 1), right=np.inf)
+        exits = (exits + random.gamma(2, 0.004 * turns, len(own)))[exits < turns]
+        misses.append(retiming.departure(exits, wanted, bins=50))
+        progress = retiming.corrected(progress, exits, len(own) - len(exits), wanted, "rate")
+    assert misses[0] > 0.5 and max(misses[3:]) < 0.02
+
+
 @pytest.mark.filterwarnings("ignore:The last simulation")  # a fresh seed judges its correction
 def test_a_weak_steady_noise_becomes_a_flat_knock_out():
     line = ring(q=0.61, k2l=-6.0)

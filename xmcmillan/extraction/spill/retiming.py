@@ -7,6 +7,7 @@ relation, transit included, and the next ramp reads its progress off it.
 
 import numpy as np
 from numpy.polynomial import Chebyshev
+from scipy.integrate import cumulative_trapezoid
 from scipy.special import logit
 
 KINDS = ("setting", "amplitude", "rate")
@@ -16,6 +17,7 @@ PROMPT, LEAD_IN, LEAD_OUT, DECAY = 0.02, 0.06, 0.09, 0.03
 SETTLED = 0.09  # from here on, what arrives has crossed after the lead-in
 FURTHEST = {"setting": 0.3, "amplitude": 15.0, "rate": 0.5}  # past the end, in ramp lengths
 ENOUGH = 0.005  # the share left, below which a ramp is taken no further
+MOST_DEGREE, PRICE_OF_A_TERM = 14, 3.0  # of the fit; the price is in chi squared
 
 
 def wanted_left(rate: np.ndarray) -> np.ndarray:
@@ -107,20 +109,30 @@ def corrected(
 
 
 def _smooth(share: np.ndarray, progress: np.ndarray, particles: int, early: float) -> np.ndarray:
-    """A fit in the logit of the share, with too few terms to follow a sample's noise.
+    """A fit to the logarithm of d progress / d logit(share), with the terms that the sample bears.
 
-    The `early` share crossed while the ramp closed in, and arrived after it had slowed down. That
-    hides the progress at which it left, so the fit is carried back over it in a straight line.
+    That slope is nearly constant in a beam's tails. The `early` share crossed while the ramp closed
+    in, and arrived after it had slowed down. That hides the progress at which it left, so the first
+    known slope is carried back over it.
     """
-    logits, degree = logit(np.clip(share, 2e-3, 1 - 2e-3)), int(np.clip(particles**0.5 / 16, 3, 9))
+    share = np.clip(share, 2e-3, 1 - 2e-3)
     known = share >= (early if early < share[-1] / 2 else 0)
-    fitted = Chebyshev.fit(logits[known], progress[known], degree)(logits)
-    i = int(known.argmax())
-    j = min(np.searchsorted(share, share[i] + 0.02 * share[-1]), len(share) - 1)
-    slope = max(fitted[j] - fitted[i], 0) / (share[j] - share[i] or 1)
-    slope = min(slope, max(fitted[i], 0) / (share[i] or 1))
-    fitted[:i] = fitted[i] + slope * (share[:i] - share[i])
-    return np.maximum.accumulate(np.maximum(fitted, 0))
+    if not np.ptp(progress[known]) * np.ptp(share[known]) > 0:
+        return np.maximum.accumulate(progress)
+    # In this angle, a sample fixes its quantiles equally well everywhere.
+    angle, bins = np.arcsin(np.sqrt(share)), int(np.clip(particles / 50, 8, 100))
+    edges = np.linspace(angle[known][0], angle[-1], bins + 1)
+    centres, counts = (edges[1:] + edges[:-1]) / 2, particles * np.diff(np.sin(edges) ** 2)
+    steps = np.diff(np.interp(edges, angle, progress))
+    slopes = np.log(np.maximum(steps, 1e-3 * steps.mean()) / np.diff(logit(np.sin(edges) ** 2)))
+    degrees = range(2, min(MOST_DEGREE, bins // 2) + 1)
+    fit = min(
+        (Chebyshev.fit(centres, slopes, degree, w=np.sqrt(counts)) for degree in degrees),
+        key=lambda fit: counts @ (fit(centres) - slopes) ** 2 + PRICE_OF_A_TERM * fit.degree(),
+    )
+    slope = np.exp(fit(np.clip(angle, centres[0], centres[-1])))
+    curve = cumulative_trapezoid(slope, logit(share), initial=0)
+    return np.maximum(Chebyshev.fit(curve[known], progress[known], 1)(curve), 0)
 
 
 def _lead_in(height: float, last_step: float, turns: int) -> np.ndarray:
