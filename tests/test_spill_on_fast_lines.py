@@ -104,3 +104,16 @@ def test_a_fast_line_that_is_too_small_is_told():
     fast = xm.fast_line(line, 3e-6, 3e-6, 2e-3, {"focus": (-0.01, 0)}, keep="qf::2", tolerance=1e-3)
     with pytest.warns(xm.PhysicsWarning, match="left the region"):
         simulate_spill(fast, Ramp("focus", FOCUS), particles=beam(line), **SEPTUM)
+
+
+def test_a_beam_of_one_momentum_keeps_its_zeta():
+    """An exciter reads it, and a map learns it from the range of delta."""
+    line = ring()
+    particles = beam(line)
+    particles.delta = 0 * particles.delta
+    fast, full = (
+        simulate_spill(line, Ramp("focus", FOCUS / 4), particles=particles, reduced=flag, **SEPTUM)
+        for flag in (True, False)
+    )
+    assert fast.reduction_error > 0 and np.median(np.abs(full.zeta - particles.zeta)) > 1e-4
+    np.testing.assert_allclose(fast.zeta, full.zeta, atol=3e-6, rtol=0)

@@ -19,8 +19,7 @@ from .escort import Escort
 from .pieces import whole_turn
 from .region import Orbits, Region
 
-# So that twiss's own probes pass: the least amplitude [sqrt(m)], and half range of delta.
-_THINNEST, _NARROWEST = 3e-5, 2e-4
+_THINNEST = 3e-5  # the least amplitude [sqrt(m)], so that twiss's own probes pass
 
 
 @timed()
@@ -118,11 +117,8 @@ def _region(
     if not -1 < low <= high < np.inf:
         raise ValueError(f"delta must be a number below 1, or (lowest, highest), not {delta!r}.")
     radii = np.sqrt(2 * np.array([jx, jy], float))
-    radii, spare = (
-        np.maximum(radii, max(radii.max() / 30, _THINNEST)),
-        _NARROWEST - (high - low) / 2,
-    )
-    return Region((radii[0], radii[1]), (low - max(spare, 0.0), high + max(spare, 0.0)))
+    rx, ry = np.maximum(radii, max(radii.max() / 30, _THINNEST))
+    return Region((rx, ry), (low, high)).with_some_delta()
 
 
 def _checked_knobs(line: xt.Line, knobs: Mapping[str, Any]) -> dict[str, tuple[float, float]]:

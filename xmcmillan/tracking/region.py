@@ -13,6 +13,8 @@ from ..errors import PhysicsError
 from ..expansion.closed_orbit import NOISE, TOLERANCE, check_stable, no_closed_orbit
 from .course import STEADY, Course, alive
 
+_NARROWEST = 2e-4  # half range of delta
+
 
 class Region(NamedTuple):
     """At the line's start."""
@@ -25,6 +27,12 @@ class Region(NamedTuple):
     def scaled(self, factor: float) -> "Region":
         (rx, ry), visits = self.radii, None if self.visits is None else factor * self.visits
         return Region((factor * rx, factor * ry), self.deltas, visits)
+
+    def with_some_delta(self) -> "Region":
+        """The path is conjugate to delta: a map knows zeta only as well as its range is wide."""
+        low, high = self.deltas
+        spare = max(_NARROWEST - (high - low) / 2, 0.0)
+        return self._replace(deltas=(low - spare, high + spare))
 
 
 class Optics(NamedTuple):
