@@ -278,3 +278,15 @@ def test_the_extractor_hands_its_map_over():
     assert error(line, ring_of(turn=element), beam(line)) < 1e-6
     with pytest.raises(xm.PhysicsError, match="fast_line"):
         line.get("point").as_element(line, 5000 * J)
+
+
+def test_a_swing_that_the_next_sextupole_takes_back_is_followed():
+    """Between a pair at -I, the amplitude is five times what it is outside."""
+    half = xt.LineSegmentMap(length=10, qx=0.5, qy=0.5)
+    kick, rest = xt.Multipole(knl=[0, 0, 5e3]), xt.LineSegmentMap(length=10, qx=0.31, qy=0.18)
+    parts = {"first": kick, "middle": xt.Marker(), "half": half, "second": kick, "rest": rest}
+    line = xt.Line(parts, particle_ref=xt.Particles(p0c=2e9))
+    fast = xm.fast_line(line, J, J / 100, keep="middle")
+    particles = beam(line, jy=J / 100, delta=0)
+    assert np.abs(tracked(line, particles, ele_stop="middle").px).max() > 4.5 * np.sqrt(2 * J)
+    assert error(line, fast, particles) < 1e-6

@@ -1,18 +1,21 @@
 """Real particles that go round with the work: pilots give each frame, and tracers each region."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
 from .._xsuite.swarm import Swarm
 from ..algebra.linear import nearest_symplectic, symplectic_form
-from .course import alive
+from .course import Course, alive
 from .region import Orbits
 
 _MARGIN = 1.1  # of a piece's amplitudes and momenta, over the tracers'
-_GROWTH = 3.5  # of an amplitude within a turn; with more, a particle is on its way out
+# Of an amplitude after a turn, and within it; with more, a particle is on its way out. Between
+# the sextupoles of a light source, stable ones swing out to four times their amplitude.
+_GROWTH, _SWING = 3.0, 6.0
 _FARTHEST_AXIS = 4e-3  # [sqrt(m)], about a centimetre: a small region grows so far to take it in
-_TRACERS = 256
+_TRACERS, _DRAWS, _LEGS = 256, 4, 16
 # Central differences of fourth order: the steps over the amplitude, and their weights.
 _STEPS, _WEIGHTS = 3e-3 * np.array([1, -1, 2, -2]), np.array([8, -1]) / (12 * 3e-3)
 _AROUND, _FORM = 1 + 4 * len(_STEPS), symplectic_form(4)
@@ -53,7 +56,11 @@ class Escort:
 
     def __init__(self, orbits: Orbits, axis: bool = False) -> None:
         """With `axis`, the regions take that in: a search for the closed orbit starts there."""
-        self._radii, self._size = orbits.region.radii, max(orbits.region.radii)
+        self._orbits, self._radii, self._size = (
+            orbits,
+            orbits.region.radii,
+            max(orbits.region.radii),
+        )
         places = [*[orbits.centre] * _AROUND, *orbits.sides]
         offsets = np.zeros((4, len(places)))
         offsets[:, 1:_AROUND] = np.kron(orbits.modes, self._size * _STEPS)
@@ -61,13 +68,41 @@ class Escort:
         tracers, theirs = orbits.sample(_TRACERS, seed=0, inside=0.1)
         self._pilots, self.swarm = len(pilots), Swarm.joined([pilots, tracers])
         self.settings, frame = np.hstack([settings, theirs]), self.frame(pilots)
-        self._largest = _GROWTH * frame.amplitudes(tracers, theirs).max()
+        self._largest = frame.amplitudes(tracers, theirs).max()
         pilots.points = 0 * offsets
-        farthest = max(self._largest / 2, _FARTHEST_AXIS)
+        farthest = max(1.75 * self._largest, _FARTHEST_AXIS)
         self._least = axis * frame.amplitudes(pilots, settings).max(axis=1).clip(0, farthest)
 
     def __len__(self) -> int:
         return len(self.swarm)
+
+    def look_ahead(self, course: Course) -> None:
+        """Replace the tracers that will not get round: on their way out they swell every region."""
+        ends = np.linspace(0, course.kernel.size, _LEGS + 1).astype(int).tolist()
+        first = self._pilots
+        pilots, theirs = self.swarm[:first], self.settings[:, :first]
+        swarms, settings = [pilots], [theirs]
+        for draw in range(_DRAWS):
+            tracers, setting = self._orbits.sample(_TRACERS, seed=2 * draw, inside=0.1)
+            swarm, among = Swarm.joined([pilots, tracers]), np.hstack([theirs, setting])
+            left = np.arange(len(swarm))
+            for start, stop in pairwise(ends):
+                swarm = course.cross(swarm, among[:, left], range(start, stop))
+                if not self.is_on_course(swarm):
+                    return  # the cutting will say where
+                sizes = self.frame(swarm).amplitudes(swarm, among[:, left])
+                staying = self._staying(swarm, sizes, _SWING if stop < ends[-1] else _GROWTH)
+                swarm, left = swarm[staying], left[staying]
+            swarms.append(tracers[left[first:] - first])
+            settings.append(among[:, left[first:]])
+            if sum(map(len, swarms)) > 0.8 * _TRACERS:
+                break
+        self.swarm, self.settings = Swarm.joined(swarms), np.hstack(settings)
+
+    def _staying(self, swarm: Swarm, amplitudes: np.ndarray, factor: float) -> np.ndarray:
+        staying = alive(swarm) & (amplitudes.max(axis=0) <= factor * self._largest)
+        staying[: self._pilots] = True
+        return staying
 
     def is_on_course(self, swarm: Swarm) -> bool:
         return bool(alive(swarm[: self._pilots]).all())
@@ -90,8 +125,7 @@ class Escort:
     def bounds(self, frame: Frame) -> tuple[np.ndarray, float]:
         """The amplitudes and the half range of delta that a piece needs from here on."""
         sizes = frame.amplitudes(self.swarm, self.settings)
-        staying = alive(self.swarm) & (sizes.max(axis=0) <= self._largest)
-        staying[: self._pilots] = True
+        staying = self._staying(self.swarm, sizes, _SWING)
         self.swarm, self.settings = self.swarm[staying], self.settings[:, staying]
         radii = np.max([sizes[:, staying].max(axis=1), self._radii, self._least], axis=0)
         return _MARGIN * radii, _MARGIN * np.abs(self.swarm["delta"] - frame.delta).max() + 1e-12
