@@ -53,6 +53,8 @@ class Swarm:
             return self.words[_ROW[key]].view(np.int64 if key in _WHOLE else float)
         if isinstance(key, slice):
             return Swarm(self.words[:, key])
+        if not self.words.flags.c_contiguous:  # `take` would first copy them all
+            return Swarm(np.ascontiguousarray(self.words[:, key]))
         return Swarm(self.words.take(np.flatnonzero(key) if key.dtype == bool else key, axis=1))
 
     def __setitem__(self, key: Any, value: Any) -> None:

@@ -69,19 +69,18 @@ def track_ramp(
                 particles, turns, values, watch=watch if progress else None, time=time
             )
 
-    if ladder.steps and len(swarm) <= ALONE:
-        final = run(swarm, "Spill")
-    else:
-        if ladder.steps:
-            ladder.weight = len(swarm) / PILOTS
-            run(swarm[:: len(swarm) // PILOTS], "Pilots")
-        ladder.weight = 0
-        if executor is None:
-            final = run(swarm, "Spill")
-        else:
-            job = pickling.dumps((ring, moving, turns, time, ladder.steps))
-            count = min(max(-(-len(swarm) // LARGEST_JOB), threads or 2), len(swarm))
-            final = _in_executor(job, swarm, count, executor, progress)
+    final, waiting = swarm.copy(), np.ones(len(swarm), bool)
+    if ladder.steps:
+        ahead = slice(None, None, 1 if len(swarm) <= ALONE else len(swarm) // PILOTS)
+        ladder.weight, waiting[ahead] = ahead.step, False
+        final[ahead] = run(swarm[ahead], "Pilots" if waiting.any() else "Spill")
+    ladder.weight, rest = 0, swarm[waiting]
+    if len(rest) and executor is None:
+        final[waiting] = run(rest, "Spill")
+    elif len(rest) and executor is not None:
+        job = pickling.dumps((ring, moving, turns, time, ladder.steps))
+        count = min(max(-(-len(rest) // LARGEST_JOB), threads or 2), len(rest))
+        final[waiting] = _in_executor(job, rest, count, executor, progress)
 
     warn_if_stopped(final["state"])
     # A line that was reduced before there were fast lines has only the error of its saddles.
