@@ -106,8 +106,10 @@ def test_a_fast_line_that_is_too_small_is_told():
         simulate_spill(fast, Ramp("focus", FOCUS), particles=beam(line), **SEPTUM)
 
 
-def test_a_beam_of_one_momentum_keeps_its_zeta():
+@pytest.mark.parametrize("long", [False, True])
+def test_a_beam_of_one_momentum_keeps_its_zeta(long, monkeypatch):
     """An exciter reads it, and a map learns it from the range of delta."""
+    monkeypatch.setattr(tracking, "LONG", TURNS - long)
     line = ring()
     particles = beam(line)
     particles.delta = 0 * particles.delta

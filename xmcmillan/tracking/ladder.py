@@ -100,7 +100,7 @@ class Ladder:
 
     def add(self, region: Region, turn: float = np.inf) -> bool:
         """A rung for this region. False if none can be had that is faster than the ring."""
-        if self._symplectic or "kept" in self._course.parts:  # otherwise nothing reads zeta
+        if "kept" in self._course.parts:  # these may read zeta
             region = region.with_some_delta()
         try:
             built = build(self._course, region, self._tolerance, self._symplectic, axis=False)

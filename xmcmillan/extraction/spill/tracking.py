@@ -21,7 +21,10 @@ COLUMNS = (
     *("particle_id", "state", "at_turn", "at_element"),
     *("x", "px", "y", "py", "zeta", "delta", "rvv", "p0c"),
 )
-TOLERANCE = 2e-6  # of a fast line, per turn
+# Plain polynomials take half the time of symplectic ones, even when they are ten times as exact.
+# Their errors can add up, so they must keep to DRIFT over all the turns, which long spills cannot.
+TOLERANCE, PLAIN_TOLERANCE = 2e-6, 5e-7  # per turn
+DRIFT, LONG = 5e-3, 150_000  # of an amplitude, at worst; turns
 # A beam of more than ALONE particles is led by PILOTS of them, who find which fast lines it needs.
 # The rest then build none, so that no fate depends on how the beam is shared. Fewer are not shared.
 ALONE, PILOTS = 2000, 500
@@ -54,7 +57,7 @@ def track_ramp(
             "The line has collective elements, which must see the whole beam. Leave out "
             "executor and threads."
         )
-    ladder = Ladder(course, TOLERANCE, symplectic=True, context=context)
+    ladder = Ladder(course, *_maps_for(turns), context=context)
     ladder.weight *= reduced
     _first_rung(course, ladder, swarm, turns)
 
@@ -89,6 +92,11 @@ def track_ramp(
     return {name: final[name].copy() for name in COLUMNS}, error
 
 
+def _maps_for(turns: int) -> tuple[float, bool]:
+    """Their tolerance, and whether they are symplectic."""
+    return (TOLERANCE, True) if turns > LONG else (min(PLAIN_TOLERANCE, DRIFT / turns), False)
+
+
 def _first_rung(course: Course, ladder: Ladder, swarm: Swarm, turns: int) -> None:
     """For the beam as it starts."""
     if not ladder.is_worth(len(swarm) * turns / 2):
@@ -99,7 +107,7 @@ def _first_rung(course: Course, ladder: Ladder, swarm: Swarm, turns: int) -> Non
         return
     if course.reads_the_clock(swarm):  # synchrotron motion takes each momentum to its opposite
         low, high = min(low, -high), max(high, -low)
-    ladder.add(Region(radii, (low, high)))
+    ladder.add(Region(radii, (low, high)).with_some_delta())
 
 
 def _in_executor(job: bytes, swarm: Swarm, count: int, executor: Executor, progress: bool) -> Swarm:
@@ -120,6 +128,6 @@ def _in_executor(job: bytes, swarm: Swarm, count: int, executor: Executor, progr
 def _in_worker(job: bytes, words: np.ndarray) -> np.ndarray:
     ring, settings, turns, time, steps = pickle.loads(job)
     course, values = course_along(ring, settings, threads=1)
-    ladder = Ladder(course, TOLERANCE, True, steps)
+    ladder = Ladder(course, *_maps_for(turns), steps)
     ladder.weight = 0
     return ladder.track(Swarm(words), turns, values, time=time).words
