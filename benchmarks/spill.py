@@ -4,22 +4,27 @@ import argparse
 import resource
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 
 from xmcmillan.extraction import Ramp, design_ramp, simulate_spill
 from xmcmillan.extraction.mu2e.spill import BEAM, KNOB, SEPTUM, TURNS, ring_for_spill
 
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+from tracking import misalign  # noqa: E402
+
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--particles", type=int, default=10_000)
+parser.add_argument("--particles", type=int, default=30_000)
+parser.add_argument("--errors", type=float, default=1e-4, help="rms shifts [m] and rolls [rad]")
 options = parser.parse_args()
 
 
 def simulate(ramp, count, reduced=True):
     """The spill, and its processor time [us] for one particle and turn, building included."""
-    start, run = time.process_time(), {"seed": 1, "progress": sys.stderr.isatty()}
+    start, run = time.process_time(), {"seed": 1, "threads": 1, "progress": sys.stderr.isatty()}
     spill = simulate_spill(
-        line, ramp, **SEPTUM, **BEAM, num_particles=count, reduced=reduced, **run
+        line, ramp, **septum, **BEAM, num_particles=count, reduced=reduced, **run
     )
     return spill, 1e6 * (time.process_time() - start) / spill.turn.sum()
 
@@ -30,6 +35,10 @@ def peak_megabytes():
 
 
 line = ring_for_spill()
+if options.errors:
+    line.replace_all_repeated_elements()
+    misalign(line, options.errors, seed=1)
+septum = SEPTUM | {"position": SEPTUM["position"] + line.twiss4d()["x", SEPTUM["at"]]}
 ramp = design_ramp(line, KNOB, TURNS, nemitt_x=BEAM["nemitt_x"], sigma_delta=BEAM["sigma_delta"])
 
 # The ring itself can follow only a short ramp. This one has the RF on.
