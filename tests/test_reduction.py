@@ -91,8 +91,7 @@ def test_orbit_slices_repeats_and_a_multipole_knob():
 
 def test_coupling_is_carried():
     full = quick(fodo_ring(k2=0, skew=xt.Multipole(ksl=[0, 0.01])))
-    with pytest.warns(xm.PhysicsWarning, match="coupl"):
-        reduced = reduced_ring(full)
+    reduced = reduced_ring(full)
     assert reduced.metadata["fast_line"]["error"] < 1e-5
     assert np.isnan(reduced.metadata["reduction"]["saddle_error"])
     ends = []

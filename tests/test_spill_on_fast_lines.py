@@ -119,3 +119,10 @@ def test_a_beam_of_one_momentum_keeps_its_zeta(long, monkeypatch):
     )
     assert fast.reduction_error > 0 and np.median(np.abs(full.zeta - particles.zeta)) > 1e-4
     np.testing.assert_allclose(fast.zeta, full.zeta, atol=3e-6, rtol=0)
+
+
+def test_a_ramp_is_designed_on_a_coupled_ring_without_a_warning():
+    line, beam = ring(), {"nemitt_x": 1e-6}
+    ramp = xm.extraction.design_ramp(line, "focus", 5000, **beam)
+    spill = simulate_spill(line, ramp, num_particles=300, seed=1, **beam, **SEPTUM)
+    assert 2400 < np.median(spill.turn) < 3000 and spill.counts["left"] < 30

@@ -12,10 +12,9 @@ from scipy.interpolate import PchipInterpolator
 
 from ..._xsuite.lines import placed_elements
 from ...errors import PhysicsError, check_count, warn
-from ...expansion.one_turn import one_turn_map
 from ...twiss.analysis import DEFAULT_ORDER
 from .beam import check_beam, even_normals, gaussian_beam, live_copy, rigidity
-from .knob import is_rf, revolution_time, working_copy
+from .knob import check_optics, is_rf, revolution_time, working_copy
 from .ramp import Forecast, Ramp, turns_in
 from .squeeze import DOUBTFUL_AREA, Squeeze, squeeze_of
 
@@ -96,7 +95,7 @@ def design_ramp(
         beam = live_copy(particles)
         delta0 = float(np.mean(rigidity(ring, beam)))
     else:
-        one_turn_map(ring, order=1)  # says what is wrong with a line before twiss trips over it
+        check_optics(ring)
         beam = gaussian_beam(ring, ring.twiss4d(), _sample(), nemitt_x, 0.0, sigma_delta)
         delta0 = 0.0
     squeeze = squeeze_of(ring, knob, beam, delta0, order, end)

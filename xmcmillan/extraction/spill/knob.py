@@ -8,6 +8,7 @@ from scipy.constants import c as SPEED_OF_LIGHT
 
 from ..._xsuite.lines import own_context
 from ...errors import PhysicsError
+from ...expansion.one_turn import expand_line
 from ...expansion.preconditions import check_is_line
 from ...knobs import check_knob
 
@@ -30,6 +31,11 @@ def working_copy(line: xt.Line, *knobs: str | None) -> xt.Line:
     ring.twiss_default.clear()
     ring.enable_time_dependent_vars = False
     return ring
+
+
+def check_optics(ring: xt.Line) -> None:
+    """Say what is wrong with a line before twiss trips over it. Coupling is no fault here."""
+    expand_line(ring, 1, None, "x", 0.0, "auto")
 
 
 def _check_reference(line: xt.Line) -> None:

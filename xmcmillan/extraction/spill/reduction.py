@@ -13,12 +13,11 @@ from ..._progress import progress, timed
 from ..._xsuite.lines import unique_names
 from ..._xsuite.wiring import holding
 from ...errors import NoCompiler, PhysicsError, suggestion, warn
-from ...expansion.one_turn import one_turn_map
 from ...tracking.build import build
 from ...tracking.course import Course
 from ...tracking.launch import Launch
 from ...tracking.region import Region
-from .knob import working_copy
+from .knob import check_optics, working_copy
 from .saddles import Saddles, find_saddles, for_probing
 
 _REACH, _DELTA = 0.08, 5e-3  # [m] at the largest beta, beyond any septum; and of momentum
@@ -70,7 +69,7 @@ def reduced_ring(
     if knob is None and np.size(values):
         raise ValueError("values are those of a knob; name the knob too.")
     ring = working_copy(line, knob)
-    one_turn_map(ring, order=1)  # says what is wrong with a line before twiss trips over it
+    check_optics(ring)
     names, kept = unique_names(ring)[:-1], [keep] if isinstance(keep, str) else [*keep]
     for name in set(kept if at is None else [at, *kept]).difference(names):
         raise ValueError(f"The line has no element {name!r}. {suggestion(str(name), names)}")
