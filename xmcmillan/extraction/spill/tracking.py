@@ -23,7 +23,7 @@ COLUMNS = (
 )
 # Plain polynomials take half the time of symplectic ones, even when they are ten times as exact.
 # Their errors can add up, so they must keep to DRIFT over all the turns, which long spills cannot.
-TOLERANCE, PLAIN_TOLERANCE = 2e-6, 5e-7  # per turn
+TOLERANCE, PLAIN_TOLERANCE = 2e-6, 2e-7  # per turn
 DRIFT, LONG = 5e-3, 150_000  # of an amplitude, at worst; turns
 # A beam of more than ALONE particles is led by PILOTS of them, who find which fast lines it needs.
 # The rest then build none, so that no fate depends on how the beam is shared. Fewer are not shared.
