@@ -63,8 +63,10 @@ def per_turn(line, beam, turns):
 
 
 def speed():
-    print("| Ring | Maps | Pieces | Terms | Error | Build [s] | Times faster |")
-    cases = [("delivery_ring", 5e-7, 5e-7, 5e-4), ("sls2", *SLS_APERTURE, 0.0)]
+    print("| Ring | Jx, Jy [m] | Maps | Pieces | Terms | Error | Build [s] | Times faster |")
+    wide, high = SLS_APERTURE
+    regions = [(wide, high / 30), (wide, high)]
+    cases = [("delivery_ring", 5e-7, 5e-7, 5e-4), *(("sls2", *j, 0.0) for j in regions)]
     for name, jx, jy, delta in cases:
         line, random = ring(name), np.random.default_rng(0)
         z = np.sqrt(2 * np.c_[[jx, jy]]) * random.uniform(0, 0.4, (2, 2048))
@@ -80,8 +82,8 @@ def speed():
             ratio = real / per_turn(fast, beam, 20 if name == "sls2" else 300)
             kind = "symplectic" if symplectic else "explicit"
             print(
-                f"| {name} | {kind} | {facts['pieces']} | {facts['terms']} | {facts['error']:.1e} "
-                f"| {built:.1f} | {ratio:.0f} |",
+                f"| {name} | {jx:.2g}, {jy:.2g} | {kind} | {facts['pieces']} | {facts['terms']} "
+                f"| {facts['error']:.1e} | {built:.1f} | {ratio:.0f} |",
                 flush=True,
             )
 

@@ -30,7 +30,7 @@ def build(course: Course, region: Region, tolerance: float, symplectic: bool, ax
     """The best of a few attempts, with its facts in the metadata. It gives no warnings."""
     amplitude, share, tried = max(region.radii), _SHARE, []
     orbits = Orbits(course, region)
-    for _ in range(_ATTEMPTS):
+    for attempt in range(_ATTEMPTS):
         found = pieces(course, Escort(orbits, axis), share * tolerance * amplitude, symplectic)
         parts = list(progress(found, "Fitting maps"))
         fast = _assemble(course, parts)
@@ -38,7 +38,7 @@ def build(course: Course, region: Region, tolerance: float, symplectic: bool, ax
         excess = tried[-1][0]["error"] / tolerance
         if not excess > 1 or share * tolerance < 1e-13:
             break
-        share /= min(1.4 * excess, 100)
+        share /= min(1.4 * 3**attempt * excess, 100)  # the worst particle follows only roughly
     measured, fast, parts = min(tried, key=lambda attempt: attempt[0]["error"])
     maps = [element for element in placed_elements(fast)[0] if isinstance(element, PolynomialMap)]
     if axis and orbits.centre.orbit.any():
