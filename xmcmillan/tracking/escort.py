@@ -56,11 +56,8 @@ class Escort:
 
     def __init__(self, orbits: Orbits, axis: bool = False) -> None:
         """With `axis`, the regions take that in: a search for the closed orbit starts there."""
-        self._orbits, self._radii, self._size = (
-            orbits,
-            orbits.region.radii,
-            max(orbits.region.radii),
-        )
+        self._orbits, self._radii = orbits, orbits.region.radii
+        self._size = max(self._radii)
         places = [*[orbits.centre] * _AROUND, *orbits.sides]
         offsets = np.zeros((4, len(places)))
         offsets[:, 1:_AROUND] = np.kron(orbits.modes, self._size * _STEPS)
