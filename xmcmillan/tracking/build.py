@@ -1,6 +1,7 @@
 """From pieces to a line, with its knobs wired and its error measured."""
 
 from collections.abc import Sequence
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -30,8 +31,10 @@ def build(course: Course, region: Region, tolerance: float, symplectic: bool, ax
     """The best of a few attempts, with its facts in the metadata. It gives no warnings."""
     amplitude, share, tried = max(region.radii), _SHARE, []
     orbits = Orbits(course, region)
+    escort = Escort(orbits, axis)
+    escort.look_ahead(course)
     for attempt in range(_ATTEMPTS):
-        found = pieces(course, Escort(orbits, axis), share * tolerance * amplitude, symplectic)
+        found = pieces(course, copy(escort), share * tolerance * amplitude, symplectic)
         parts = list(progress(found, "Fitting maps"))
         fast = _assemble(course, parts)
         tried.append((_measure(course, fast, orbits), fast, parts))

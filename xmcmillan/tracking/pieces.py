@@ -28,7 +28,6 @@ class _Mark(NamedTuple):
 
 def pieces(course: Course, escort: Escort, error: float, symplectic: bool) -> Iterator[Piece]:
     """The whole ring. The pieces' errors add up, in squares, to about `error` [sqrt(m)]."""
-    escort.look_ahead(course)
     cutter, start = _Cutter(course, escort, error, symplectic), 0
     while start < course.kernel.size:
         piece = cutter.next_piece(start)

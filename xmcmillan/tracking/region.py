@@ -13,7 +13,7 @@ from ..errors import PhysicsError
 from ..expansion.closed_orbit import NOISE, TOLERANCE, check_stable, no_closed_orbit
 from .course import STEADY, Course, alive
 
-_NARROWEST = 2e-4  # half range of delta
+_NARROWEST = 2e-4  # half range of delta; twiss's own probes need that much too
 
 
 class Region(NamedTuple):

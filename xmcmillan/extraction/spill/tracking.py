@@ -78,12 +78,12 @@ def track_ramp(
         ladder.weight, waiting[ahead] = ahead.step, False
         final[ahead] = run(swarm[ahead], "Pilots" if waiting.any() else "Spill")
     ladder.weight, rest = 0, swarm[waiting]
-    if len(rest) and executor is None:
-        final[waiting] = run(rest, "Spill")
-    elif len(rest) and executor is not None:
+    if len(rest) and executor is not None:
         job = pickling.dumps((ring, moving, turns, time, ladder.steps))
         count = min(max(-(-len(rest) // LARGEST_JOB), threads or 2), len(rest))
         final[waiting] = _in_executor(job, rest, count, executor, progress)
+    elif len(rest):
+        final[waiting] = run(rest, "Spill")
 
     warn_if_stopped(final["state"])
     # A line that was reduced before there were fast lines has only the error of its saddles.
