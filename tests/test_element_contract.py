@@ -175,6 +175,45 @@ def test_copy_and_pickle(case):
         np.testing.assert_array_equal(through(copy), expected)
 
 
+SWITCHES = {
+    "mean radiation": lambda line: line.configure_radiation("mean"),
+    "quantum radiation": lambda line: line.configure_radiation("quantum"),
+    "spin": lambda line: line.configure_spin("auto"),
+}
+every_switch = pytest.mark.parametrize("switch", SWITCHES)
+
+
+def polarised_electrons(line, switch):
+    """Through the line, with radiation or spin on."""
+    line.set_particle_ref("electron", p0c=2e9, anomalous_magnetic_moment=1.16e-3)
+    SWITCHES[switch](line)
+    start = dict(zip(NAMES, POINTS, strict=True))
+    particles = line.build_particles(**start, spin_x=0.6, spin_z=0.8, mode="set")
+    particles._init_random_number_generator(seeds=np.arange(1, 9))
+    line.track(particles)
+    return particles
+
+
+@every_element
+@every_switch
+def test_with_radiation_and_spin_it_is_a_thin_multipole(case, switch):
+    twin = xt.Multipole(knl=[0, 0.01, 3, 100])
+    lone, thin = (polarised_electrons(ring_of(e=e), switch) for e in (make(case), twin))
+    for name in ("state", "delta", "zeta", "spin_x", "spin_y", "spin_z"):
+        np.testing.assert_array_equal(getattr(lone, name), getattr(thin, name))
+    np.testing.assert_array_equal([getattr(lone, name) for name in NAMES], through(alone(case)))
+
+
+@every_switch
+def test_magnets_radiate_and_turn_the_spin_beside_a_lens(switch):
+    rings = (fodo_ring(e=e) for e in (make("mixed"), make("mixed").to_multipole(order=20)))
+    ours, twin = (polarised_electrons(ring, switch) for ring in rings)
+    assert (ours.state == 1).all() and np.abs(ours.spin_x - 0.6).min() > 1e-2
+    assert (ours.delta < -1e-6).all() == (switch != "spin")
+    for name in (*NAMES, "delta", "spin_x", "spin_y", "spin_z"):
+        np.testing.assert_allclose(getattr(ours, name), getattr(twin, name), atol=1e-11)
+
+
 @every_element
 def test_the_element_tracks_on_its_own(case):
     np.testing.assert_array_equal(through(make(case)), through(alone(case)))

@@ -26,6 +26,8 @@ from .kernel_names import compiler_command, compiler_key, source_key
 _FLAGS = ("-g0", "--param=inline-unit-growth=1000", "-Wno-misleading-indentation")
 # A tracker calls only track_line. This lets the compiler drop the kernels of single elements.
 _DROP_UNCALLED = '#include "xobjects/headers/common.h"\n#undef GPUKERN\n#define GPUKERN GPUFUN'
+# A single element's kernel has none of a line's flags, so it would seem to radiate.
+_IN_A_LINE = "#define XM_IN_A_LINE"
 
 
 @private_names()
@@ -47,6 +49,8 @@ def cache_kernels_of(classes: tuple[type, ...]) -> None:
     @wraps(compile_tracker)
     def with_stock_classes(*args: Any, **options: Any) -> Any:
         asked, context = set(options.get("tracker_element_classes", ())), options.get("context")
+        if asked & ours:
+            options["extra_headers"] = [_IN_A_LINE, *options.get("extra_headers", ())]
         if asked & ours and isinstance(context, xo.ContextCpu):
             config = options["config"]
             if not config.XTRACK_TPSA_TRACK:
@@ -64,7 +68,8 @@ def cache_kernels_of(classes: tuple[type, ...]) -> None:
 
 def _stock_classes(config: Any) -> list[Any]:
     """Those of xtrack's prebuilt kernel, so that one build serves every line made of them."""
-    return ONLY_XTRACK_ELEMENTS + (NO_SYNRAD_ELEMENTS if config.XTRACK_MULTIPOLE_NO_SYNRAD else [])
+    without_radiation = config.get("XTRACK_MULTIPOLE_NO_SYNRAD")  # a flag that is off is absent
+    return ONLY_XTRACK_ELEMENTS + (NO_SYNRAD_ELEMENTS if without_radiation else [])
 
 
 def _shared_build(classes: tuple[Any, ...], options: dict[str, Any]) -> dict[str, Any]:

@@ -218,8 +218,8 @@ XM_INLINE void XmMap_block(
         change[4][l] = (length * (rvv[l] - 1.) + change[4][l]) / rvv[l];
     }
 
-#if defined(XFIELDS_BB3D_NO_BEAMSTR) && !defined(XTRACK_MULTIPOLE_NO_SYNRAD)
-    int const refused = 1;  // only a line sets the first flag, and this one radiates or has spin
+#if defined(XM_IN_A_LINE) && !defined(XTRACK_MULTIPOLE_NO_SYNRAD)
+    int const refused = 1;  // the line radiates or tracks spin
 #else
     int const refused = PolynomialMapData_get_refused(el, 0) != 0;
 #endif
