@@ -16,7 +16,7 @@ from real_rings import RMS, misalign
 
 import xmcmillan as xm
 from xmcmillan.expansion import kinds
-from xmcmillan.twiss.driving_terms import order_of, term_names
+from xmcmillan.twiss.normal_form.driving_terms import order_of, term_names
 
 TERMS = [name for name in term_names(4) if order_of(name) > 2]
 CASES = {"ideal": (False, 0.0), "errors": (True, 0.0), "delta0 = 1e-3": (False, 1e-3)}

@@ -63,6 +63,23 @@ def kicks():
         )
 
 
+def electron_lens():
+    """Each of the lens's steps has ten kicks, between helices as the solenoid's are."""
+    given = {"length": 0.7, "ks": 1.0}
+    lens = given | {"current": 2.0, "voltage": 1e4, "radius": 2e-3}
+    for steps in (1, 8):
+        kicks = {"knl": [0, 1e-6], "integrator": "uniform"}
+        elements = [
+            xm.McMillanElectronLens(**lens, num_steps=steps),
+            *(xt.UniformSolenoid(**given, **kicks, num_multipole_kicks=n * steps) for n in (1, 10)),
+        ]
+        ours, *stock = best_times(*(tracking(xt.Line([e]), 1000, 20) for e in elements))
+        ratios = ", ".join(f"{ours / t:.2f}" for t in stock)
+        print(
+            f"| Electron lens of {steps} steps over a solenoid of as many steps, kicks | {ratios} |"
+        )
+
+
 def stock_elements():
     lines = xm.lattices.delivery_ring(), xm.lattices.delivery_ring()
     lines[1].append("lens", xm.McMillanOctupole(k3l=0, beta=14.1, tune=9.65))
@@ -73,4 +90,5 @@ def stock_elements():
 if __name__ == "__main__":
     start_up()
     kicks()
+    electron_lens()
     stock_elements()

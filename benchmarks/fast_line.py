@@ -1,17 +1,17 @@
 """The fast line and the dynamic aperture against `line.track`, on rings with errors.
 
-`python fast_line.py speed` and `python fast_line.py aperture [RING ...]` run one part.
+Name one part to run only that: `speed`, `aperture [RING ...]` or `accuracy [RING ...]`.
 """
 
 import sys
 import time
 import warnings
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
 import peers
 import xtrack as xt
+from collider import collider
 
 import xmcmillan as xm
 
@@ -21,7 +21,7 @@ from tracking import misalign  # noqa: E402
 NAMES = ("x", "px", "y", "py")
 STABLE_SEEDS = (1, 2, 3, 4, 6, 7)  # of the random rings; 5 is in a stop band
 SLS_APERTURE = 1.03e-6, 3.11e-6  # Jx and Jy [m], from dynamic_aperture next to either axis
-RMS = {"delivery_ring": 1e-4, "pimms": 3e-4, "sls2": 2e-6, "iota_sextupoles": 2e-5}
+RMS = {"delivery_ring": 1e-4, "pimms": 3e-4, "sls2": 2e-6, "collider": 1e-6}  # others 2e-5
 
 
 def random_ring(seed):
@@ -41,7 +41,7 @@ def random_ring(seed):
 def ring(name):
     if name.startswith("random"):
         return random_ring(int(name[6:]))
-    line = peers.load(name)
+    line = collider() if name == "collider" else peers.load(name)
     line.replace_all_repeated_elements()
     if name == "pimms":
         line.vars.update({"k2xrr": 8.65, "qf1k1": 0.308})
@@ -88,49 +88,119 @@ def speed():
             )
 
 
-def first_losses(line, da, rays, radii):
-    """By `line.track`, and its processor time [s] for one particle and turn."""
-    tw, w = line.twiss4d(delta0=da.delta0), np.zeros((4, *radii.shape))
-    w[0::2] = radii * [np.c_[np.cos(da.angles[rays])], np.c_[np.sin(da.angles[rays])]]
-    beams = [particles(line, tw, w.reshape(4, -1)[:, i::2], da.delta0) for i in (0, 1)]
-    rings, start = (line, line.copy()), time.process_time()
-    with ThreadPoolExecutor(2) as pool:
-        list(pool.map(lambda ring, beam: ring.track(beam, num_turns=da.turns), rings, beams))
-    seconds, lost = time.process_time() - start, np.zeros(radii.size, bool)
-    for i, beam in enumerate(beams):
-        lost[i::2] = beam.state[np.argsort(beam.particle_id)] <= 0
-    first = np.where(lost.reshape(radii.shape), radii, np.inf).min(axis=1)
-    return first, seconds / sum(beam.at_turn.sum() for beam in beams)
+def aperture_of(line, name):
+    """With its processor time [s]."""
+    turns, delta0 = (
+        500 if "elena" in name else 1000,
+        {"sls2": 0.0, "collider": 2e-4}.get(name, 5e-4),
+    )
+    start = time.process_time()
+    return xm.dynamic_aperture(line, turns, delta0=delta0), time.process_time() - start
 
 
-def aperture(names):
-    """The real line tracks the starts within a tenth of our boundary, on some of the rays.
+def turns_lived(line, da, rays, radii):
+    """By `line.track`, and its processor time [s]. With RF the starts are at twiss's zeta."""
+    has_rf = any(isinstance(e, xt.Cavity) and e.voltage for e in line.elements)
+    near = {"zeta": da.zeta}  # from 0, twiss may find the unstable phase
+    home = line.twiss(chrom=False, co_guess=near).particle_on_co if has_rf else line.particle_ref
+    tw = line.twiss4d(delta0=home.delta[0] + da.delta0, chrom=False)
+    w = np.zeros((4, len(radii)))
+    w[0::2] = radii * [np.cos(da.angles[rays]), np.sin(da.angles[rays])]
+    beam = particles(line, tw, w, tw.delta[0])
+    beam.zeta, start = home.zeta[0], time.process_time()
+    line.track(beam, num_turns=da.turns)
+    return beam.at_turn[np.argsort(beam.particle_id)], time.process_time() - start
 
-    Its time for all the starts is the time for one turn, times 1000 for each start that lives.
+
+def aperture_speed(names):
+    """`line.track` takes all our starts, or as many drawn from them as take about half a minute.
+
+    It takes each through all its turns. The time is scaled by the turns that the starts live.
     """
-    print("| Ring | delta0 | Median ray | Worst ray | Wall [s] | Times faster | In CPU time |")
+    print("| Ring | Time [s] | Starts | Of them timed | Times faster | As many particles |")
+    xm.dynamic_aperture(ring("delivery_ring"), 100, angles=4)  # compiles, if it must
     for name in names:
-        line, delta0 = ring(name), 0.0 if name == "sls2" else 5e-4
-        start = np.array([time.perf_counter(), time.process_time()])
-        da = xm.dynamic_aperture(line, delta0=delta0)
-        wall, ours = [time.perf_counter(), time.process_time()] - start
-        rays = np.arange(1, 20, 4) if name == "sls2" else np.arange(0, 20, 3)
-        steps = np.arange(0.94, 1.11, 0.02) if name == "sls2" else np.arange(0.9, 1.11, 0.01)
-        radii = da.radius[rays, None] * steps
-        real, seconds = first_losses(line, da, rays, radii)
-        miss, turns = np.abs(real / da.radius[rays] - 1), np.sum(da.radius > da.starts.T) * da.turns
+        da, ours = aperture_of(line := ring(name), name)
+        is_new = np.diff(da.starts, prepend=0) > 0
+        rays, radii, lived = np.nonzero(is_new)[0], da.starts[is_new], da.lived[is_new]
+        count = int(30 / turns_lived(line, da, rays[:1], radii[:1])[1]) + 1
+        some = np.random.default_rng(0).permutation(len(radii))[:count]
+        turns, seconds = turns_lived(line, da, rays[some], radii[some])
+        each = seconds / turns.sum()
         print(
-            f"| {name} | {delta0:g} | {np.median(miss):.1%} | {miss.max():.1%} | {wall:.1f} "
-            f"| {seconds * turns / wall:.0f} | {seconds * turns / ours:.0f} |",
+            f"| {name} | {ours:.1f} | {len(radii)} | {len(some)} | {each * lived.sum() / ours:.0f} "
+            f"| {ours / each / da.turns:.0f} |",
             flush=True,
         )
+
+
+def misses(line, da, rays, ratios):
+    """By ray: ours from the first loss among these ratios, and between its even and odd halves."""
+    radii = np.outer(da.radius[rays], ratios)
+    turns = turns_lived(line, da, np.repeat(rays, len(ratios)), radii.ravel())[0]
+    lost = np.where(turns.reshape(radii.shape) < da.turns, ratios, ratios[-1])
+    even, odd = lost[:, 0::2].min(axis=1), lost[:, 1::2].min(axis=1)
+    return np.abs(1 / lost.min(axis=1) - 1), np.abs(even / odd - 1)
+
+
+def aperture_accuracy(names):
+    """The scan's steps are 0.5 % of our radius, and none falls on it."""
+    print(
+        "| Ring | Rays | Within 3 % | Median, worst | Scan's halves within 3 % | error | Covered |"
+    )
+    for name in names:
+        found, errors = [], []
+        for line in LATTICES[name]() if name in LATTICES else [ring(name)]:
+            da = aperture_of(line, name)[0]
+            every, lowest = SCANS.get(name, (2, 0.7))
+            rays = np.flatnonzero(np.isfinite(da.radius))[every // 2 :: every]
+            found.append(misses(line, da, rays, np.arange(lowest + 0.0025, 1.2, 0.005)))
+            errors += [da.error] * len(rays)
+        miss, own = np.hstack(found)
+        print(
+            f"| {name} | {len(miss)} | {np.mean(miss < 0.03):.0%} | {np.median(miss):.1%}, "
+            f"{miss.max():.1%} | {np.mean(own < 0.03):.0%} | {np.median(errors):.1%} "
+            f"| {np.mean(miss < np.add(errors, 0.005)):.0%} |",
+            flush=True,
+        )
+
+
+def thin_rings(near, count=30):
+    """A sextupole and an octupole; `near` puts Qx within 0.015 of a resonance of order 3 to 6."""
+    random = np.random.default_rng(int(near))
+    for _ in range(count):
+        qx, qy = random.uniform(0.06, 0.44, 2) + 0.5 * random.integers(0, 2, 2)
+        if near:
+            qx = random.choice([1 / 3, 2 / 3, 1 / 4, 3 / 4, 2 / 5, 1 / 6]) + random.uniform(
+                -0.015, 0.015
+            )
+        arc = xt.LineSegmentMap(length=30, qx=qx, qy=qy, betx=10, bety=7, dqx=-2, dqy=-1)
+        lens = xt.Multipole(knl=[0, 0, random.uniform(2, 8), random.normal(0, 100)])
+        yield xt.Line([arc, lens], particle_ref=xt.Particles(p0c=2e9))
+
+
+LATTICES = {
+    "thin": lambda: thin_rings(False),
+    "thin_near_resonances": lambda: thin_rings(True),
+    "random": lambda: map(random_ring, STABLE_SEEDS),
+}
+# Every so many rays are scanned, from this share of our radius.
+SCANS = {
+    "sls2": (5, 0.85),
+    "collider": (5, 0.85),
+    "thin": (1, 0.2),
+    "thin_near_resonances": (1, 0.2),
+}
 
 
 if __name__ == "__main__":
     warnings.simplefilter("always", xm.PhysicsWarning)
     part, *chosen = sys.argv[1:] or [None]
-    if part != "aperture":
+    public = ["delivery_ring", "sls2", "collider", "elena_coupled", "pimms"]
+    public += ["iota_sextupoles", "iota_octupoles"]
+    if part in (None, "speed"):
         speed()
-    if part != "speed":
-        every = ["delivery_ring", "pimms", "iota_sextupoles", "iota_octupoles", "sls2"]
-        aperture(chosen or [*every, *(f"random{seed}" for seed in STABLE_SEEDS)])
+    if part in (None, "aperture"):
+        aperture_speed(chosen or [*public, "random1", "random2"])
+    if part in (None, "accuracy"):
+        aperture_accuracy(chosen or [*LATTICES, *public])

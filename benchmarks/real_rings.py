@@ -80,6 +80,28 @@ def vertical(line, **options):
     return xm.nonlinear_twiss(line, plane="y", **options)
 
 
+def both_planes(line, **options):
+    return xm.nonlinear_twiss(line, plane="xy", **options)
+
+
+def leir():
+    """Its orbit reaches 168 mm, and its solenoids couple the planes."""
+    files = ("leir.seq", "leir_inj_nominal.str", "leir_inj_nominal.beam")
+    return xm.load(*(peers.PUBLIC / "leir" / name for name in files))
+
+
+def bend_errors(line):
+    """A gradient and a sextupole in each bend, on top of the misalignments."""
+
+    def change(seed):
+        rng = np.random.default_rng(seed)
+        for element in map(misalign(line, 1e-4, seed).get, line.element_names):
+            if isinstance(element, xt.Bend):
+                element.knl[1:3] = [1e-4, 1e-3] * rng.normal(size=2)
+
+    return change
+
+
 def thin_ring(cells, between):
     """FODO cells of thin lenses, with the elements `between(i)` in each half."""
     parts = []
@@ -127,6 +149,7 @@ def targets(names):
         row(f"{name}, errors, order 8", line, errors(line, RMS[name]), order_8, 2)
         row(f"{name}, errors, detuning", line, errors(line, RMS[name]), xm.detuning, 0.5)
         row(f"{name}, errors, plane y", line, errors(line, RMS[name]), vertical, 2)
+        row(f"{name}, errors, both planes", line, errors(line, RMS[name]), both_planes, 3)
         line = xm.refined(line)
         row(f"{name}, refined, errors, order 8", line, errors(line, RMS[name]), order_8, 2)
         row(f"{name}, refined, errors, detuning", line, errors(line, RMS[name]), xm.detuning, 0.5)
@@ -136,6 +159,10 @@ def targets(names):
     if peers.PUBLIC.is_dir():
         line = separate("elena_coupled")
         row("elena_coupled, errors, order 6", line, errors(line, 1e-4), xm.nonlinear_twiss, 2)
+        row("leir, as loaded, order 6", leir(), lambda seed: None, xm.nonlinear_twiss, 3)
+        (line := leir()).replace_all_repeated_elements()
+        row("leir, errors, order 6", line, errors(line, 1e-4), xm.nonlinear_twiss, 3)
+        row("leir, errors in the bends too", line, bend_errors(line), xm.nonlinear_twiss, "")
     for label, line, target in (
         ("1200 unequal edges", thin_ring(300, edged_bend), 1),
         ("500 space-charge kicks", thin_ring(250, space_charge), 10),

@@ -1,6 +1,6 @@
 """The benchmarks, one after the other. Keep the machine otherwise idle.
 
-flat_spill.py is run apart: it takes half an hour.
+fit.py and flat_spill.py are run apart: each takes half an hour.
 """
 
 import subprocess

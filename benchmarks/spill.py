@@ -1,61 +1,119 @@
-"""The Mu2e spill on fast lines against the ring itself: speed, memory and fates."""
+"""The Mu2e spill with 0.1 mm errors against plain line.track. Name parts to run only those."""
 
-import argparse
 import resource
 import sys
 import time
+from functools import cache
 from pathlib import Path
 
 import numpy as np
+import xtrack as xt
 
-from xmcmillan.extraction import Ramp, design_ramp, simulate_spill
-from xmcmillan.extraction.mu2e.spill import BEAM, KNOB, SEPTUM, TURNS, ring_for_spill
+from xmcmillan.extraction import Foil, GaussianBeam, Ramp, design_ramp, simulate_spill
+from xmcmillan.extraction.mu2e.spill import BEAM, KNOB, SEPTUM, TURNS
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-from tracking import misalign  # noqa: E402
+from resonant_rings import mu2e  # noqa: E402
 
-parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--particles", type=int, default=30_000)
-parser.add_argument("--errors", type=float, default=1e-4, help="rms shifts [m] and rolls [rad]")
-options = parser.parse_args()
+PROTONS, START = 1.5e12, 3.84e-4  # they lower the tune by 0.01; the knob for Qx = 9.65
 
 
-def simulate(ramp, count, reduced=True):
-    """The spill, and its processor time [us] for one particle and turn, building included."""
-    start, run = time.process_time(), {"seed": 1, "threads": 1, "progress": sys.stderr.isatty()}
-    spill = simulate_spill(
-        line, ramp, **septum, **BEAM, num_particles=count, reduced=reduced, **run
+@cache
+def case(protons):
+    line = mu2e(START, seed=1, protons=protons)
+    foil = Foil(**SEPTUM | {"position": SEPTUM["position"] + line.twiss4d()["x", SEPTUM["at"]]})
+    return line, design_ramp(line, KNOB, TURNS, **BEAM), foil
+
+
+def simulate(protons, count, ramp=None, **options):
+    line, designed, foil = case(protons)
+    options = {"beam": GaussianBeam(**BEAM), "num_particles": count, "seed": 1} | options
+    progress = sys.stderr.isatty()
+    return simulate_spill(
+        line, ramp or designed, septum=foil, threads=1, progress=progress, **options
     )
-    return spill, 1e6 * (time.process_time() - start) / spill.turn.sum()
 
 
-def peak_megabytes():
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return peak / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
+def gaussian(line, count):
+    *betatron, delta = np.random.default_rng(1).normal(size=(5, count))
+    return line.build_particles(
+        **dict(zip(("x_norm", "px_norm", "y_norm", "py_norm"), betatron, strict=True)),
+        **{"delta": BEAM["sigma_delta"] * delta, "method": "4d"},
+        **{name: BEAM[name] for name in ("nemitt_x", "nemitt_y")},
+    )
 
 
-line = ring_for_spill()
-if options.errors:
-    line.replace_all_repeated_elements()
-    misalign(line, options.errors, seed=1)
-septum = SEPTUM | {"position": SEPTUM["position"] + line.twiss4d()["x", SEPTUM["at"]]}
-ramp = design_ramp(line, KNOB, TURNS, nemitt_x=BEAM["nemitt_x"], sigma_delta=BEAM["sigma_delta"])
+def ring_time(line):
+    """Processor time [us] of line.track for a particle and turn."""
+    line.track(particles := gaussian(line, 500))
+    start = time.process_time()
+    line.track(particles, num_turns=10)
+    return 1e6 * (time.process_time() - start) / (10 * 500)
 
-# The ring itself can follow only a short ramp. This one has the RF on.
-line["v_rf"], short = 0.01, Ramp(KNOB, ramp.values[::25])
-(fast, _), (full, slow) = (simulate(short, 150, reduced) for reduced in (True, False))
-both = fast.extracted & full.extracted
-print(
-    f"{short.turns} turns, {full.counts}: {np.mean(fast.fate == full.fate):.1%} of the fates and "
-    f"{np.mean(fast.turn == full.turn):.1%} of the turns agree, and the mean angle to "
-    f"{abs(fast.px[both].mean() / full.px[both].mean() - 1):.1e}. "
-    f"Stated error {fast.reduction_error:.1e}; peak memory {peak_megabytes():.0f} MB.",
-    flush=True,
-)
 
-line["v_rf"] = 0
-spill, quick = simulate(ramp, options.particles)
-print(
-    f"{spill}\n{quick:.2f} us per particle and turn, against {slow:.0f} on the ring itself: "
-    f"{slow / quick:.0f} times faster. Peak memory {peak_megabytes():.0f} MB."
-)
+def steering(ramp, count):
+    """A proportional-integral loop about the designed ramp, on its own knob."""
+    misses = [0.0]
+
+    def control(status):
+        misses.append(ramp.expected[status.turn] - 1 + status.left / count)
+        return {KNOB: ramp.values[status.turn] + 1e-3 * misses[-1] + 1e-4 * sum(misses)}
+
+    return control
+
+
+def speed():
+    """Processor time, with building."""
+    print("| Case | Particles | Left | Time [us] | line.track | Times faster | Target |")
+    for label, protons, count, is_steered, target in (
+        ("With errors", 0, 20_000, False, 1200),
+        ("With feedback every 50 turns", 0, 20_000, True, 800),
+        ("With 60 space-charge kicks", PROTONS, 4000, False, 50),
+    ):
+        line, ramp, _ = case(protons)
+        before, start = ring_time(line), time.process_time()
+        spill = simulate(protons, count, control=steering(ramp, count) if is_steered else None)
+        ours = 1e6 * (time.process_time() - start) / spill.turn.sum()
+        theirs, left = (before + ring_time(line)) / 2, spill.counts["left"] / count
+        cells = f"{count} | {left:.1%} | {ours:.2f} | {theirs:.0f} | {theirs / ours:.0f}"
+        print(f"| {label} | {cells} | {target} |", flush=True)
+
+
+def fates(count=200, others=3000):
+    """line.track can follow only a short ramp. The first particles of a larger spill, with RF."""
+    print("| Ring | Extracted | Equal fates | Equal turns | Mean angle | Stated error |")
+    for label, protons in (("With errors", 0), ("With 60 space-charge kicks", PROTONS)):
+        line, ramp, foil = case(protons)
+        line["v_rf"], ramp, beam = 0.01, Ramp(KNOB, ramp.values[::25]), gaussian(line, others)
+        spill = simulate(protons, others, ramp, beam=beam, fixed_intensity=True)
+        real, full = beam.filter(beam.particle_id < count), mu2e(START, 1, protons)
+        full["v_rf"], line["v_rf"] = 0.01, 0
+        full.insert("foil", xt.LimitRect(min_x=foil.position), at=foil.at)
+        for value in ramp.values:
+            full[KNOB] = value
+            full.track(real)
+        real.sort(interleave_lost_particles=True)
+        depth = (foil.position - real.x) * (real.at_element == full.element_names.index("foil"))
+        is_out = (real.state == 0) & (depth > foil.thickness) & (depth < foil.thickness + foil.gap)
+        same = (spill.extracted[:count] == is_out) & (
+            (spill.fate[:count] == "left") == (real.state > 0)
+        )
+        both = same & is_out
+        angle = abs(spill.px[:count][both].mean() / real.px[both].mean() - 1)
+        turns = np.mean(spill.turn[:count] == real.at_turn)
+        cells = f"{same.mean():.1%} | {turns:.1%} | {angle:.0e} | {spill.reduction_error:.0e}"
+        print(f"| {label} | {is_out.sum()} of {count} | {cells} |", flush=True)
+
+
+def memory():
+    """The process's peak, so run this part alone."""
+    print("| Particles | Turns | Peak memory [MB] |")
+    for count, turns in ((1000, 100), (10**6, 100), (10**6, 1000)):
+        simulate(0, count, Ramp(KNOB, case(0)[1].values[:: TURNS // turns]))
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        print(f"| {count} | {turns} | {peak / (1e6 if sys.platform == 'darwin' else 1e3):.0f} |")
+
+
+if __name__ == "__main__":
+    for part in sys.argv[1:] or ("memory", "fates", "speed"):
+        {"speed": speed, "fates": fates, "memory": memory}[part]()

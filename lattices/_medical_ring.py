@@ -3,7 +3,7 @@
 import numpy as np
 import xtrack as xt
 
-from xmcmillan.refinement import refined
+from xmcmillan.ring.refinement import refined
 
 HALF, BEND, QUADRUPOLE, SEXTUPOLE = 37.62, 1.661, 0.35, 0.2  # lengths [m]
 # The ring is two equal halves of four triplets, with a bend in each gap of a triplet. For each:

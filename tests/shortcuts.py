@@ -19,7 +19,7 @@ from xobjects.context_cpu import BufferNumpy
 from xobjects.hybrid_class import _FieldOfDressed
 from xobjects.scalar import NumpyScalar
 
-from xmcmillan._xsuite import pickling
+from xmcmillan._xsuite.copying import dumps
 
 stock_load, stock_field, stock_scalar = xt.load, _FieldOfDressed.__get__, NumpyScalar._from_buffer
 
@@ -46,7 +46,7 @@ def load(*arguments, **options):
 
 @cache
 def _parsed(*files):
-    return pickling.dumps(stock_load(list(files)))
+    return dumps(stock_load(list(files)))
 
 
 def field(self, container, owner=None):

@@ -64,7 +64,7 @@ def result_classes():
     """Those that public functions and attributes return, as "subpackage.Class"."""
     modules = (
         import_module(found.name)
-        for package in ("exact", "twiss", "extraction")
+        for package in ("exact", "twiss", "tracking", "extraction")
         for found in pkgutil.walk_packages(
             import_module(f"xmcmillan.{package}").__path__, f"xmcmillan.{package}."
         )

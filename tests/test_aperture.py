@@ -7,12 +7,13 @@ from rings import arc, fodo_ring, ring_of, thin_lens_ring
 from tracking import misalign, signed_tune, track_modes
 
 import xmcmillan as xm
-from xmcmillan._xsuite.swarm import Swarm
+from xmcmillan._xsuite.beam import Beam
 from xmcmillan.errors import NoCompiler
-from xmcmillan.tracking import ladder
-from xmcmillan.tracking.course import Course
-from xmcmillan.tracking.frequencies import strongest_line, windowed_spectrum
-from xmcmillan.tracking.region import Region
+from xmcmillan.ring.ring import Ring
+from xmcmillan.tracking import tiers
+from xmcmillan.tracking.fast.plan import FitPlan
+from xmcmillan.tracking.fast.region import Region
+from xmcmillan.tracking.spectra import strongest_line, windowed_spectrum
 
 
 def first_losses(line, da, radii):
@@ -42,7 +43,7 @@ def rough_ring(seed=2, **more):
 @pytest.fixture
 def eager(monkeypatch):
     """Small jobs take the fast line too."""
-    monkeypatch.setattr(ladder, "_PER_PIECE", 1.0)
+    monkeypatch.setattr(tiers, "_PER_PIECE", 1.0)
 
 
 @pytest.mark.parametrize(
@@ -60,7 +61,7 @@ def test_against_tracking(eager, options):
 def test_a_short_ring_is_tracked_itself_and_its_area_is_the_separatrix():
     line = thin_lens_ring(0.33, [0, 0, 5.0])
     da = xm.dynamic_aperture(line, turns=600, plane="x", angles=36)
-    assert da.map_error == da.error == 0
+    assert da.map_error == 0 < da.error < 0.01
     assert np.array_equal(first_losses(line, da, da.starts), da.radius)
     assert da.area == pytest.approx(xm.nonlinear_twiss(line).separatrix.area, rel=0.04)
 
@@ -81,7 +82,7 @@ def test_without_a_compiler_the_ring_itself_is_tracked(eager, monkeypatch):
     def fail(*_, **__):
         raise NoCompiler
 
-    monkeypatch.setattr(ladder, "build", fail)
+    monkeypatch.setattr(tiers, "build", fail)
     da = xm.dynamic_aperture(line := rough_ring(), turns=60, angles=2)
     assert da.map_error == 0 and np.array_equal(first_losses(line, da, da.starts), da.radius)
 
@@ -131,17 +132,18 @@ def test_unstable_optics_and_a_blocked_orbit():
         xm.dynamic_aperture(ring_of(arc=arc(0.31), jaw=xt.LimitRect(min_x=1e-3)))
 
 
-def test_strays_are_carried_on_and_get_a_rung_of_their_own(eager):
+def test_outliers_are_carried_on_and_get_a_tier_of_their_own(eager):
     line = rough_ring(jaw=xt.LimitRect(max_x=6e-3))
     particles = line.build_particles(x=np.linspace(0, 6e-3, 150), y=1e-3, mode="shift")
     results = []
     for threads in (1, 2):
-        steps = ladder.Ladder(Course(line, threads=threads), 1e-6, symplectic=False)
+        plan = FitPlan(Ring(line, threads=threads))
+        steps = tiers.TieredTracker(plan, plan.reference, {}, 1e-6, symplectic=False)
         steps.add(Region((5e-4, 1e-3), (0, 0)))
-        results.append(steps.track(Swarm.of(particles), 60))
-        assert max(max(step.region.radii) for step in steps.steps) > 1e-3
+        results.append(steps.track(Beam.of(particles), 60))
+        assert max(max(region.radii) for region in steps.regions) > 1e-3
     line.track(particles, num_turns=60)
-    ours, real = results[0], Swarm.of(particles)
+    ours, real = results[0], Beam.of(particles)
     assert np.array_equal(ours.points, results[1].points) and 5 < np.sum(real["state"] == 0) < 100
     for name in ("state", "at_turn", "at_element"):
         assert np.array_equal(ours[name], real[name])

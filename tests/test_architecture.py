@@ -1,6 +1,7 @@
 """The rules of docs/architecture.md."""
 
 import ast
+import re
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -11,8 +12,8 @@ import xmcmillan as xm
 ROOT = Path(__file__).parents[1]
 SOURCES = sorted((ROOT / "xmcmillan").rglob("*.py"))
 # A layer may import those before it. Methods such as plot() reach forward only when called.
-LAYERS = ["exact", "_xsuite", "algebra", "expansion", "twiss", "tracking", "scans", "extraction"]
-LAYERS += ["reading", "plot", "cli"]
+LAYERS = ["exact", "_xsuite", "algebra", "elements", "ring", "reading", "expansion", "tracking"]
+LAYERS += ["twiss", "scans", "extraction", "matching", "plot", "cli"]
 
 
 def layer(path):
@@ -38,6 +39,27 @@ def test_imports_run_one_way(name):
     files = [path for path in SOURCES if layer(path) == name]
     assert files
     assert not [(p.name, i) for p in files for i in imports(p) if i.startswith(tuple(banned))]
+
+
+def test_only_one_folder_touches_private_names_of_xsuite():
+    """A private name that is not defined outside that folder is somebody else's."""
+    trees = {p: ast.parse(p.read_text()) for p in SOURCES if layer(p) != "_xsuite"}
+    nodes = [(path.name, node) for path, tree in trees.items() for node in ast.walk(tree)]
+    ours = {getattr(n, "name", None) or getattr(n, "id", None) for _, n in nodes}
+    attributes = [(file, n) for file, n in nodes if isinstance(n, ast.Attribute)]
+    ours |= {n.attr for _, n in attributes if getattr(n.value, "id", None) == "self"}
+    python = {"_asdict", "_replace", "_exit", "_negative_number_matcher"}
+    used = {(file, n.attr) for file, n in attributes}
+    private = {(file, name) for file, name in used if name[0] == "_" and name[:2] != "__"}
+    assert not {(file, name) for file, name in private if name not in ours | python}
+
+
+def test_only_the_copier_copies_a_line_and_only_the_pusher_calls_kernels():
+    def holders(pattern):
+        return {path.name for path in SOURCES if re.search(pattern, path.read_text())}
+
+    assert holders(r"\b(line|source)\.copy\((_context.*)?\)|deepcopy\(") == {"copying.py"}
+    assert holders(r"\.run\((self._)?slots\)") == {"push.py", "whole_beam.py"}
 
 
 def test_only_the_command_line_prints():

@@ -76,8 +76,10 @@ REFUSED = {
 @pytest.mark.parametrize("message", REFUSED)
 @pytest.mark.parametrize("function", [xm.one_turn_map, xm.nonlinear_twiss])
 def test_refused_rings(message, function):
+    only_series = "smooth" in message or "DRIFTS" in message  # which the default method fits
+    options = {"gauge": "mcmillan"} if only_series and function is xm.nonlinear_twiss else {}
     with pytest.raises(xm.PhysicsError, match=message):
-        function(REFUSED[message]())
+        function(REFUSED[message](), **options)
 
 
 @pytest.mark.parametrize(

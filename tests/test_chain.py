@@ -8,15 +8,18 @@ import pytest
 import xtrack as xt
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from rings import fodo_ring, low_order
+from rings import fodo_ring, low_order, thin_lens_ring
 from tracking import misalign
 
 import xmcmillan as xm
-from xmcmillan._xsuite.bodies import MISALIGNMENT
+from xmcmillan._xsuite.bodies import raw_body
+from xmcmillan._xsuite.lines import reference_of
+from xmcmillan._xsuite.names import MISALIGNMENT
 from xmcmillan.algebra import carry
 from xmcmillan.algebra.orbits import by_differences, periodic_orbit, running_product
 from xmcmillan.algebra.taylor import normalised_map
 from xmcmillan.expansion import kinds, magnets, truncation
+from xmcmillan.expansion.one_turn import expand_line
 
 EDGES = {"edge_entry_active": True, "edge_exit_active": True}
 EXACT = {"model": "drift-kick-drift-exact", "num_multipole_kicks": 3}
@@ -87,6 +90,14 @@ def test_detuning_of_real_rings_with_errors(request, name, rms, delta0):
     assert detuning_gap(misalign(load(), rms, seed=1), delta0) < 1e-8
 
 
+@pytest.mark.filterwarnings("ignore:Variables that are used and never set")
+def test_leir_with_errors_far_from_its_axis(shared):
+    files = ("leir.seq", "leir_inj_nominal.str", "leir_inj_nominal.beam")
+    line = xm.load(*(shared / "lattices/public/leir" / name for name in files))
+    true, stated = gap(misalign(line, 1e-4, seed=1), 7, plane="xy")
+    assert (true < stated + 1e-12).all() and stated.max() < 1e-8
+
+
 @pytest.mark.parametrize("plane, rms, delta0", [("x", 0, 2e-3), ("x", 1e-4, 1e-3), ("y", 1e-4, 0)])
 def test_saddles_and_area_do_not_move(plane, rms, delta0):
     line = fodo_ring(k2=20 * (plane == "x"), skew=xt.Multipole(ksl=[0, 0, 20.0 * (plane == "y")]))
@@ -108,6 +119,38 @@ def test_a_ring_too_long_to_hold_at_once_gives_the_same(monkeypatch):
     parts = xm.nonlinear_twiss(line, 4, "qd::1")
     np.testing.assert_allclose(parts.tune_coefficients, whole.tune_coefficients, rtol=1e-10)
     np.testing.assert_allclose(parts.table().k_3_1, whole.table().k_3_1, rtol=1e-8)
+
+
+def test_a_long_ring_in_both_planes_gives_the_same_on_rays(monkeypatch):
+    line = misalign(fodo_ring(), 1e-3, seed=3)
+
+    def expanded():
+        one_turn, transport = expand_line(line, 9, "qd::1", "xy", 0.0, "auto", along_ring=True)
+        return normalised_map(one_turn), transport.series
+
+    monkeypatch.setattr(carry, "_STRETCH", 2**30)
+    plain, along = expanded()
+    monkeypatch.setattr(carry, "_STRETCH", 2**17)
+    on_rays, along_rays = expanded()
+    largest = plain.terms.largest_by_degree
+    for ours, exact in ((on_rays.series, plain.series), (along_rays, along)):
+        miss = largest(ours - exact)
+        assert not miss[:2].any() and miss[2:].all() and (miss <= 1e-12 * largest(exact)).all()
+
+
+def test_rays_keep_a_weak_plane_s_digits_and_the_midplane_s_zeros(monkeypatch):
+    cell = thin_lens_ring(0.31, [0, 0, 1.0], beta=0.07)  # a hundredth of the vertical one
+    line = xt.Line(cell.elements * 5, particle_ref=cell.particle_ref)
+    exact = normalised_map(xm.one_turn_map(line, 9, plane="xy"))
+    monkeypatch.setattr(carry, "_STRETCH", 2**10)
+    ours = normalised_map(xm.one_turn_map(line, 9, plane="xy")).series
+    vertical = exact.terms.exponents[:, 2:].sum(axis=1)
+    assert not ours[:2, vertical % 2 == 1].any() and not ours[2:, vertical % 2 == 0].any()
+    miss, size = (
+        exact.terms.largest_by_degree(p * (vertical == 0))
+        for p in (ours - exact.series, exact.series)
+    )
+    assert miss.any() and (miss <= 1e-12 * size).all()
 
 
 @pytest.mark.parametrize("allowed", [1e-4, 1e-6])
@@ -147,6 +190,27 @@ def test_a_fringe_that_shows_only_at_the_fifth_degree():
 @pytest.mark.parametrize("delta0", [-0.08, 0.05])
 def test_an_orbit_far_from_the_axis(delta0):
     assert detuning_gap(fodo_ring(k2=0.5), delta0) < 1e-9
+
+
+@pytest.mark.parametrize("fields", [{}, {"k1": 0.05, "k2": 0.5}, {"knl": [1e-3, 0, 0, 0, 0, 1e3]}])
+@pytest.mark.parametrize("kick", [1e-3, 2e-2])
+def test_a_slow_bend_is_its_twin_in_closed_form_and_a_short_rest(monkeypatch, fields, kick):
+    bend = xt.Bend(length=0.3, angle=0.1, edge_entry_model="full", rot_s_rad=0.1, **fields)
+    line = fodo_ring(k2=0.5, kick=xt.Multipole(knl=[kick], ksl=[kick / 3]), e=bend)
+    true, stated = gap(line, 9, plane="xy")
+    assert (true < stated + 1e-12).all() and true[:4].max() < 1e-10
+
+    twins, find = [], magnets.cheaper_twin
+    monkeypatch.setattr(magnets, "cheaper_twin", lambda *a: twins.append(find(*a)) or twins[-1])
+    xm.one_turn_map(line, 9, plane="xy")
+    assert sum(map(bool, twins)) == 1
+
+
+@pytest.mark.parametrize("other", [{"model": "mat-kick-mat"}, {"k0": 1e-7}])
+def test_a_bend_that_the_closed_form_does_not_describe_has_no_twin(other):
+    line = fodo_ring(e=xt.Bend(length=0.3, angle=0.1, **other))
+    kind = kinds.Kind(raw_body(line.get("e"), {}), reference_of(line, 0.0))
+    assert kinds.cheaper_twin(kind, 4) is None
 
 
 def bumped(angle, element):

@@ -39,7 +39,7 @@ def tracked_area(line, edge=0.05):
 def test_a_hollow_lens_inside_the_separatrix_enters_its_error(current):
     line = hollow(current)
     with pytest.warns(xm.PhysicsWarning, match="separatrix of K.6. has an estimated error"):
-        nt = xm.nonlinear_twiss(line)
+        nt = xm.nonlinear_twiss(line, gauge="mcmillan")
     true = abs(tracked_area(line) / nt.separatrix.area - 1)
     assert 0.1 < true < nt.separatrix.error and "estimated error of" in nt.warnings[0]
     with pytest.warns(xm.PhysicsWarning, match=NOT_FOLLOWED):
@@ -56,7 +56,10 @@ def test_the_error_follows_the_strength_of_what_the_series_misses():
 
 @pytest.mark.parametrize("route", ["probes", "map", "coupled", "python", "multipole"])
 def test_every_route_is_checked(route):
-    line, options = hollow(1.0), {"method": "probes"} if route == "probes" else {}
+    line, options = (
+        hollow(1.0),
+        {"method": "probes"} if route == "probes" else {"gauge": "mcmillan"},
+    )
     if route == "map":
         line = xm.one_turn_map(line, 9)
     elif route == "coupled":
@@ -90,7 +93,7 @@ def test_a_rough_separatrix_warns_from_a_tenth():
         xm.nonlinear_twiss(henon(0.34), order=1)
     assert 0.01 < xm.nonlinear_twiss(henon(0.34), order=2).separatrix.error < 0.1
     with pytest.warns(xm.PhysicsWarning, match="worse than 10% at 2 of the 2"):
-        steinbach(hollow(1.0), deltas=[0, 1e-3])
+        steinbach(hollow(1.0), deltas=[0, 1e-3], gauge="mcmillan")
 
 
 @pytest.mark.parametrize("method", ["auto", "probes"])
@@ -214,7 +217,7 @@ def test_an_ac_dipole_in_twiss_mode_is_a_steady_gradient():
 @pytest.mark.parametrize(
     "qx, qy, options, works",
     [
-        (0.375, 0.23, {}, 5),
+        (0.125, 0.23, {"gauge": "mcmillan"}, 5),
         (2 / 7, 0.23, {}, 4),
         (0.40, 0.23, {"gauge": "mcmillan"}, 2),
         (0.40, 0.45, {"plane": "xy"}, 2),

@@ -154,7 +154,7 @@ def test_a_refined_ring_that_fails_costs_no_result(run, monkeypatch):
     def unstable(line):
         return fodo_ring(kick=xt.Multipole(knl=[0, 9]))
 
-    monkeypatch.setattr("xmcmillan.refinement.refined", unstable)
+    monkeypatch.setattr("xmcmillan.ring.refinement.refined", unstable)
     code, out, err = run("line.json", "--order", "2")
     assert code == 0 and "detuning" in out and "unchecked" in err and "unstable" in err
 
@@ -163,6 +163,12 @@ def test_iota_has_madxs_vertical_tune(run, shared):
     file = shared / "lattices/public/iota/t1_iota_8_4.madx"
     out = run(str(file), "--plane", "xy", "--order", "0", "--json", "--refine")[1]
     assert json.loads(out)["tune"] == pytest.approx([5.3, 5.3], abs=2e-5)
+
+
+def test_aperture_in_sigmas_at_several_momenta(run, tmp_path):
+    beam = ["--nemitt-x", "1e-6", "--nemitt-y", "1e-8", "--deltas", "-1e-3", "0"]
+    code, out, _ = run("line.json", "--turns", "20", "--angles", "2", *beam, command="aperture")
+    assert code == 0 and out.count("sigmas") == 2 and "-0.001" in out
 
 
 def test_aperture(run, tmp_path):

@@ -9,7 +9,7 @@ from rings import arc, fodo_ring, ring_of, thin_lens_ring
 from tracking import birkhoff_mean, misalign, signed_tune, track_modes
 
 import xmcmillan as xm
-from xmcmillan.twiss.driving_terms import order_of, term_names
+from xmcmillan.twiss.normal_form.driving_terms import order_of, term_names
 
 
 def terms_of(*orders):

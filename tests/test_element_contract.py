@@ -60,7 +60,8 @@ def everything():
 
 
 def test_every_class_has_a_case():
-    thin = set(xm.element_classes) - {xm.PolynomialMap}  # which has test_polynomial_map.py
+    # The thick ones keep it in test_polynomial_map.py and test_electron_lens.py.
+    thin = set(xm.element_classes) - {xm.PolynomialMap, xm.McMillanElectronLens}
     assert {cls for cls, _ in CASES.values()} == thin
 
 
@@ -280,7 +281,13 @@ def other_context(name):
 @pytest.mark.parametrize("name", ["openmp", "opencl"])
 def test_the_same_numbers_on_every_context(name):
     # No magnets: xtrack's own need a generic address space, which Debian's PoCL lacks.
-    serial, line = (ring_of(arc=arc(0.31), **{c: make(c) for c in CASES}) for _ in range(2))
+    def ring():
+        thick = xm.McMillanElectronLens(0.5, 2.0, 1e4, 4e-3, ks=0.1, cut_radius=6e-3, shift_x=1e-4)
+        line = ring_of(arc=arc(0.31), **{c: make(c) for c in CASES}, thick=thick, cut=thick.copy())
+        line.cut_at_s([0.7], with_progress=False)
+        return line
+
+    serial, line = ring(), ring()
     context = other_context(name)
     line.build_tracker(_context=context)
     ours = through(line, context=context, num_turns=3)
@@ -296,6 +303,7 @@ def test_the_same_numbers_on_every_context(name):
     line.discard_tracker()
     line.append("big", xm.OneTurnMapExtractor(_context=context))
     line.build_tracker(_context=context)
-    exact = xm.one_turn_map(serial)
-    for m in (line["big"].extract(line), xm.one_turn_map(line, method="probes")):
+    both = {"plane": "xy"}  # the solenoid couples them
+    exact = xm.one_turn_map(serial, **both)
+    for m in (line["big"].extract(line, **both), xm.one_turn_map(line, method="probes", **both)):
         assert difference(m, exact).max() < 1e-7

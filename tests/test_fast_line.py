@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import xfields as xf
 import xtrack as xt
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -290,3 +291,38 @@ def test_a_swing_that_the_next_sextupole_takes_back_is_followed():
     particles = beam(line, jy=J / 100, delta=0)
     assert np.abs(tracked(line, particles, ele_stop="middle").px).max() > 4.5 * np.sqrt(2 * J)
     assert error(line, fast, particles) < 1e-6
+
+
+def test_chromaticity_where_a_piece_spans_half_a_period():
+    def cells(k, count):
+        lenses = (xt.Multipole(knl=[0, k * (-1) ** i]) for i in range(2 * count))
+        return [element for lens in lenses for element in (lens, xt.Drift(length=2.0))]
+
+    pair = [xt.Multipole(knl=[0, 0, 1.0]), *cells(0.5**0.5, 2), xt.Multipole(knl=[0, 0, 1.0])]
+    elements = dict(enumerate([*pair, xt.Marker(), *cells(0.6, 3)]))
+    line = ring_of(**{f"e{i}": element for i, element in elements.items()})
+    fast = xm.fast_line(line, 1e-6, delta=1e-3, keep=[f"e{len(pair)}"])
+    ours, real = fast.twiss4d(), line.twiss4d()
+    assert [ours.dqx, ours.dqy] == pytest.approx([real.dqx, real.dqy], abs=1e-3)
+
+
+def test_twiss_from_a_low_beta_point():
+    low = xt.LineSegmentMap(length=100, qx=0.16, qy=0.21, betx=0.1, bety=7e-4)
+    tw = xm.fast_line(ring_of(sx=xt.Multipole(knl=[0, 0, 1.0]), arc=low), 1e-8, 4e-10).twiss4d()
+    assert [tw.qy % 1, tw.bety[0]] == pytest.approx([0.21, 7e-4], rel=1e-5)
+
+
+def test_beam_beam_kicks_stay_and_add_no_pieces():
+    sizes = {"11": 1e-6, "12": 0, "22": 1e-8, "33": 4e-7, "34": 0, "44": 1e-8}
+    slices = {"num_particles": [1e10], "zeta_center": [0.0]}
+    slices |= {f"Sigma_{index}": value for index, value in sizes.items()}
+    given = {f"slices_other_beam_{name}": value for name, value in slices.items()}
+    kicks = {
+        f"bb{i}": xf.BeamBeamBiGaussian3D(phi=1e-3, alpha=0, other_beam_q0=1, **given)
+        for i in range(3)
+    }
+    line = fodo_ring(**kicks)
+    fast = xm.fast_line(line, 1e-7, delta=3e-4)
+    plain = xm.fast_line(fodo_ring(bb=xt.Marker()), 1e-7, delta=3e-4, keep=["bb"])
+    assert fast.metadata["fast_line"]["pieces"] == plain.metadata["fast_line"]["pieces"]
+    assert set(kicks) < set(fast.element_names)

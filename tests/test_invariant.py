@@ -9,8 +9,8 @@ from tracking import amplitude, enclosed_area, signed_tune, track, tracked_detun
 import xmcmillan as xm
 from xmcmillan.algebra.polynomial import basis
 from xmcmillan.algebra.taylor import normalised_map
-from xmcmillan.twiss.invariant import solve_invariants
-from xmcmillan.twiss.normal_form import tune_shift_series
+from xmcmillan.twiss.invariant.solve import solve_invariants
+from xmcmillan.twiss.normal_form.tunes import tune_shift_series
 
 TUNES = [0.31, 0.35, 0.65, 0.69]
 GAUGES = ["averaged", "mcmillan"]

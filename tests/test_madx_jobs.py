@@ -15,7 +15,7 @@ from madx_rings import RING, load_text, tunes
 from rings import fodo_ring
 
 import xmcmillan as xm
-from xmcmillan._xsuite.environment import value_of
+from xmcmillan._xsuite.expressions import value_of
 from xmcmillan.reading.loading import load_with
 from xmcmillan.reading.madx.expressions import Knobs
 from xmcmillan.reading.madx.process import running_madx

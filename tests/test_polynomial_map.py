@@ -8,12 +8,13 @@ import pytest
 import xobjects as xo
 import xtrack as xt
 from rings import ring_of
-from test_element_contract import other_context
+from test_element_contract import every_switch, other_context, polarised_electrons
 from test_fast_line import J, beam, knobbed_ring, maps, tracked
 
 import xmcmillan as xm
-from xmcmillan._xsuite.swarm import Crew, Kernel, Swarm
+from xmcmillan._xsuite.beam import Beam
 from xmcmillan.algebra.sparse_fit import Design, disc_samples
+from xmcmillan.ring.ring import Ring
 
 SAMPLE = Path(__file__).parent / "data/polynomial_map_v1.json"
 FORM = np.kron(np.eye(3), [[0, 1], [-1, 0]])
@@ -79,6 +80,25 @@ def test_the_action_does_not_drift_in_a_million_turns():
     assert action() == pytest.approx(first, rel=1e-8) and start.state[0] == 1
 
 
+@every_switch
+def test_it_cannot_radiate_or_carry_spin_and_says_so(switch):
+    line = ring_of(e=twist(actions=(1.0, 1.0), strength=1.0))
+    assert (polarised_electrons(line, switch).state == -703).all()
+    line.configure_radiation(None)
+    line.configure_spin(None)
+    for way in (line, line.get("e")):
+        way.track(particle := xt.Particles(p0c=2e9, x=1e-4))
+        assert particle.state[0] == 1
+
+
+def test_nor_with_beamstrahlung():
+    line, context = ring_of(e=twist()), other_context("openmp")  # whose kernel is a small one
+    line.build_tracker(_context=context, compile=False)
+    line.configure_radiation(model="mean", model_beamstrahlung="mean")
+    line.track(particle := xt.Particles(p0c=2e9, x=1e-4, _context=context))
+    assert particle.state[0] == -703
+
+
 def test_copy_pickle_and_json(fast, particles, tmp_path):
     fast["focus"] = 3e-4
     expected = tracked(fast, particles)
@@ -142,8 +162,8 @@ def test_the_same_numbers_on_every_context(name, fast, particles):
 def test_the_direct_kernel_is_line_track(particles):
     line = knobbed_ring()
     line.insert("jaw", xt.LimitRect(max_x=3e-3), at=5.0)
-    expected = Swarm.of(tracked(line, particles))
-    ours = Crew(particles, threads=3).track(Kernel(line), Swarm.of(particles))
+    expected = Beam.of(tracked(line, particles))
+    ours = Ring(line, threads=3).turn(Beam.of(particles))
     assert 0 < np.sum(ours["state"] == 0) < 40
     for name in ("x", "py", "zeta", "s", "state", "at_turn", "at_element", "particle_id"):
         assert np.array_equal(ours[name], expected[name])

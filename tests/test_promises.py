@@ -1,6 +1,6 @@
-"""Programs written for release 8cf39a5 keep working, and its files keep opening.
+"""Programs written for a release keep working, and its files keep opening.
 
-That release wrote tests/data/release_8cf39a5 through surface.py. Never write it anew.
+Each release wrote its folder in tests/data through surface.py. Never write one anew.
 """
 
 import json
@@ -12,11 +12,20 @@ import surface
 
 import xmcmillan as xm
 
-RELEASE = Path(__file__).parent / "data/release_8cf39a5"
-PROMISED = json.loads((RELEASE / "surface.json").read_text())
+RELEASES = sorted((Path(__file__).parent / "data").glob("release_*"))
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD", "VAR_POSITIONAL")
 # The flag's None stands for nonlinear_twiss's own default, which is still 6.
 NEW_DEFAULTS = {"twiss --order": "None"}
+
+
+@pytest.fixture(params=RELEASES, ids=lambda folder: folder.name)
+def release(request):
+    return request.param
+
+
+@pytest.fixture
+def promised(release):
+    return json.loads((release / "surface.json").read_text())
 
 
 def breaks(name, old, new):
@@ -55,31 +64,31 @@ def test_the_comparison_tells_a_break_from_an_addition(changed, count):
     assert len(breaks("f", old, surface.parameters(changed))) == count
 
 
-def test_names_attributes_and_parameters():
+def test_names_attributes_and_parameters(promised):
     now = surface.names()
-    assert not PROMISED["names"].keys() - now.keys()
-    assert not [f for name, old in PROMISED["names"].items() for f in breaks(name, old, now[name])]
+    assert not promised["names"].keys() - now.keys()
+    assert not [f for name, old in promised["names"].items() for f in breaks(name, old, now[name])]
 
 
-def test_flags():
+def test_flags(promised):
     now = surface.flags()
-    for flag, (takes, choices, default) in PROMISED["flags"].items():
+    for flag, (takes, choices, default) in promised["flags"].items():
         assert (now[flag][0], now[flag][2]) == (takes, NEW_DEFAULTS.get(flag, default))
         assert set(choices) <= set(now[flag][1]), flag
 
 
-def test_keys_columns_and_knobs(delivery_ring):
+def test_keys_columns_and_knobs(promised, delivery_ring):
     now = surface.keys(delivery_ring)
-    for name, keys in PROMISED["keys"].items():
+    for name, keys in promised["keys"].items():
         assert not set(keys) - set(now[name]), name
 
 
-@pytest.mark.parametrize("name", PROMISED["samples"])
-def test_its_files_open_with_the_same_numbers(name):
+def test_its_files_open_with_the_same_numbers(release, promised):
     """The plain samples of each format are in test_storage, test_scan and the element contract."""
-    cls = xm.TaylorMap if name == "map_4d" else xm.NonlinearTwiss
-    found = surface.figures(cls.from_json(RELEASE / f"{name}.json"))
-    assert found == pytest.approx(PROMISED["samples"][name], rel=1e-9, abs=1e-18)
+    for name, figures in promised["samples"].items():
+        cls = xm.TaylorMap if name == "map_4d" else xm.NonlinearTwiss
+        found = surface.figures(cls.from_json(release / f"{name}.json"))
+        assert found == pytest.approx(figures, rel=1e-9, abs=1e-18), name
 
 
 @pytest.mark.parametrize("package", ["", "exact", "extraction", "lattices"])

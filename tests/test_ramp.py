@@ -1,4 +1,4 @@
-"""The designed ramp against Kobayashi's closed form. tests/test_spill.py tracks it."""
+"""The designed ramp against Kobayashi's closed form. tests/test_design.py tracks it."""
 
 import inspect
 import pickle
@@ -13,6 +13,7 @@ from rings import ring_of
 import xmcmillan as xm
 from xmcmillan.extraction import Ramp, design_ramp
 from xmcmillan.extraction.spill.design import rate_of
+from xmcmillan.extraction.spill.designer import limits, schedule, transit
 
 BETA, K2L, GAP, TURNS = 10.0, 0.5, 0.002, 50_000
 AREA = 48 * np.sqrt(3) * (np.pi * GAP / (BETA**1.5 * K2L / 2)) ** 2  # to first order
@@ -37,6 +38,16 @@ def nemitt(line, emittance=EMITTANCE):
 
 def design(line, **options):
     return design_ramp(line, "q", TURNS, **{"nemitt_x": nemitt(line), "order": 4} | options)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def endlessly_slow():
+    """The closed forms hold where particles leave as they cross, which would take 1e8 turns."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(transit, "_follow", lambda sample, course, unit, crossing, labels: crossing)
+        for module in (limits, schedule):
+            patch.setattr(module, "transit_of", lambda model: 0.0)
+        yield
 
 
 @pytest.fixture(scope="module")
@@ -176,6 +187,8 @@ def test_rf_that_moves_particles_through_the_tune_spread():
         ({"knob": "Q"}, "Did you mean q"),
         ({"turns": 2.5}, "turns must be an integer"),
         ({"duration": 1e-3}, "either turns or duration"),
+        ({"plane": "y"}, "nemitt_y must be positive"),
+        ({"resonance": 0.71}, "a tune p / k"),
         ({"lead_in": 100}, "less than turns"),
         ({"shape": [1, -1]}, "none negative"),
         ({"shape": lambda t: 0 * t}, "not all zero"),

@@ -98,7 +98,7 @@ def test_vertical_saved_and_pickled(tmp_path):
 def test_what_real_particles_refuted_stays_in_the_error():
     line = thin_lens_ring(0.345, [0, 0, 5] + [0] * 9 + [1e30])  # beyond the map's order
     with pytest.warns(xm.PhysicsWarning, match="refined separatrix has an estimated error"):
-        xm.nonlinear_twiss(line).separatrix.refined()
+        xm.nonlinear_twiss(line, order=6).separatrix.refined()
 
 
 @low_order
@@ -111,10 +111,7 @@ def test_a_chaotic_edge_is_refused():
 
 def test_coupling_that_hides_the_separatrix_is_named():
     line = misalign(xm.lattices.delivery_ring(), 1e-4, 0)
-    with pytest.warns(xm.PhysicsWarning, match=r"K\(8\) misses.*coupled.*order=6"):
-        nt = xm.nonlinear_twiss(line, order=8, at="ess1")
+    with pytest.warns(xm.PhysicsWarning, match=r"K\(8\) misses.*coupled.*method='fit'"):
+        nt = xm.nonlinear_twiss(line, order=8, at="ess1", gauge="mcmillan")
     assert nt.separatrix is None and "xm.dynamic_aperture(line)" in repr(nt)
-    line = xm.lattices.delivery_ring().cycle(name_first_element="ess1")
-    with pytest.warns(xm.PhysicsWarning, match=r"K\(6\) misses.*this is K\(4\)"):
-        nt = xm.nonlinear_twiss(misalign(line, 1e-4, 1))
-    assert nt.order == 4 and nt.separatrix.error < 0.1
+    assert xm.nonlinear_twiss(line, order=8, at="ess1").separatrix.error < 0.01

@@ -14,6 +14,7 @@ from xmcmillan.algebra.links import AXES
 from xmcmillan.algebra.polynomial import basis
 from xmcmillan.expansion.inventory import Inventory
 from xmcmillan.expansion.kinds import Kind, expand
+from xmcmillan.ring.ring import Ring
 
 EDGES = {"edge_entry_active": True, "edge_exit_active": True}
 FACES = {"edge_entry_model": "full", "edge_exit_model": "full", "edge_entry_angle": 0.1}
@@ -79,9 +80,10 @@ def test_each_trusted_kernel_equals_tracking():
     start, names = centre[:, None] + offsets, ("x", "px", "y", "py")
     blank = xt.Particles(**dict(zip(names, start, strict=True)), **REFERENCE)
     for line in every_class():
+        line.particle_ref = xt.Particles(**REFERENCE)
         line.build_tracker().track_flags.XS_FLAG_KILL_CAVITY_KICK = True
         elements, parents = placed_elements(line)
-        for i, body in enumerate(Inventory(elements, parents, align=False).bodies):
+        for i, body in enumerate(Inventory(Ring(line), align=False).bodies):
             if body is None:
                 continue
             change = expand([Kind(body, (*REFERENCE.items(),))], centre[None], AXES, terms)[0]

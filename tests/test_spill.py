@@ -183,8 +183,9 @@ def test_saved_ramps_and_spills(tmp_path):
     fresh.to_json(tmp_path / "spill.json")
     again = Spill.from_json(tmp_path / "spill.json")
     for one, other in ((fresh, again), (fresh.ramp, again.ramp)):
-        for name in vars(one).keys() - {"ramp", "other_ramps", "_forecast"}:
+        for name in vars(one).keys() - {"ramp", "other_ramps", "_forecast", "_left"}:
             np.testing.assert_equal(getattr(other, name), getattr(one, name), err_msg=name)
+    np.testing.assert_equal(again.survivors().to_dict(), fresh.survivors().to_dict())
     np.testing.assert_array_equal(again.ramp.expected, ramp.expected)
     with pytest.raises(ValueError, match="holds an xmcmillan.Spill"):
         Ramp.from_json(tmp_path / "spill.json")

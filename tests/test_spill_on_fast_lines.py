@@ -12,7 +12,7 @@ from tracking import misalign
 
 import xmcmillan as xm
 from xmcmillan.extraction import Ramp, simulate_spill
-from xmcmillan.extraction.spill import tracking
+from xmcmillan.tracking import beam_on_ramp as tracking
 
 pytestmark = pytest.mark.usefixtures("eager")
 TURNS = 300
@@ -77,9 +77,9 @@ def test_a_betatron_core():
     assert spill.delta.min() < -2e-3
 
 
-def test_pilots_make_the_result_the_same_however_it_is_shared(monkeypatch):
+def test_a_leading_sample_makes_the_result_the_same_however_it_is_shared(monkeypatch):
     monkeypatch.setattr(tracking, "ALONE", 100)
-    monkeypatch.setattr(tracking, "PILOTS", 100)
+    monkeypatch.setattr(tracking, "SAMPLE", 100)
     line, ramp = ring(), Ramp("focus", FOCUS[::2])
     options = {"particles": beam(line, 400), **SEPTUM}
     alone = simulate_spill(line, ramp, threads=1, **options)
@@ -96,7 +96,9 @@ def test_on_a_context_of_ones_own():
     ours, plain = (
         simulate_spill(line, ramp, context=c, **options) for c in (xo.ContextCpu(), None)
     )
-    assert ours.reduction_error > 0 and np.array_equal(ours.x, plain.x)
+    assert ours.reduction_error > 0 and np.array_equal(ours.turn, plain.turn)
+    # Without a context, the small terms of the maps are summed in single precision.
+    np.testing.assert_allclose(ours.x, plain.x, atol=100 * ours.reduction_error * 0.02)
 
 
 def test_a_fast_line_that_is_too_small_is_told():

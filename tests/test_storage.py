@@ -45,6 +45,21 @@ def test_round_trips_are_exact(tmp_path):
     assert sorted(path.name for path in tmp_path.iterdir()) == ["map.json", "nt.json"]
 
 
+def sample_fit():
+    return xm.nonlinear_twiss(thin_lens_ring(0.34, [1e-5, 0, 5, 20], alpha=0.5), jy=1e-7)
+
+
+def test_a_saved_fit_opens():
+    saved, nt = xm.NonlinearTwiss.from_json(DATA / "nonlinear_twiss_v3.json"), sample_fit()
+    assert (saved.method, saved.jy, saved.why_fit) == ("fit", 1e-7, nt.why_fit)
+    old, new = (
+        [r.separatrix.area, r.tune_at(2e-3, 0), r.action_at(2e-3, 0), r.table().beta[1], r.reach]
+        for r in (saved, nt)
+    )
+    np.testing.assert_allclose(old, new, rtol=saved.separatrix.error + nt.separatrix.error)
+    assert saved.separatrix.refined().area == pytest.approx(saved.separatrix.area, rel=0.01)
+
+
 def sample_4d():
     return xm.nonlinear_twiss(coupled_ring(), order=2, plane="xy", at="lens")
 

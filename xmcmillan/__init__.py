@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from .algebra.taylor import TaylorMap
     from .elements import (
         AxialMcMillanLens,
+        McMillanElectronLens,
         McMillanLens,
         McMillanOctupole,
         McMillanSextupole,
@@ -19,20 +20,23 @@ if TYPE_CHECKING:
         PolynomialMap,
         element_classes,
     )
-    from .elements.install import install_lens, swap_lens
     from .exact import McMillanMap
     from .expansion.one_turn import one_turn_map
-    from .extraction.matching import ActionNonlinearTwiss
+    from .matching.action import ActionNonlinearTwiss
+    from .matching.electron_lens import install_electron_lens
+    from .matching.lenses import install_lens, swap_lens
     from .reading.loading import load
-    from .refinement import refined
+    from .ring.refinement import refined
     from .scans.scan import ScanTable, scan
-    from .tracking.aperture import DynamicAperture, dynamic_aperture
-    from .tracking.fast import fast_line
+    from .tracking.aperture.dynamic import dynamic_aperture
+    from .tracking.aperture.momentum import MomentumAcceptance, momentum_acceptance
+    from .tracking.aperture.result import DynamicAperture, OffMomentumAperture
+    from .tracking.fast.fast_line import fast_line
     from .tracking.frequencies import FrequencyMap, frequency_map
     from .twiss.analysis import nonlinear_twiss
     from .twiss.both_planes import detuning
     from .twiss.chromatic import chromatic_detuning
-    from .twiss.driving_terms import driving_terms
+    from .twiss.normal_form.driving_terms import driving_terms
     from .twiss.result import NonlinearTwiss
     from .twiss.result_4d import NonlinearTwiss4D
 
@@ -41,6 +45,9 @@ __all__ = [
     "AxialMcMillanLens",
     "DynamicAperture",
     "FrequencyMap",
+    "MomentumAcceptance",
+    "OffMomentumAperture",
+    "McMillanElectronLens",
     "McMillanLens",
     "McMillanMap",
     "McMillanOctupole",
@@ -62,6 +69,8 @@ __all__ = [
     "extraction",
     "fast_line",
     "frequency_map",
+    "momentum_acceptance",
+    "install_electron_lens",
     "install_lens",
     "lattices",
     "load",
@@ -76,29 +85,34 @@ _HOMES = {
     "NonlinearTwiss4D": "twiss.result_4d",
     "chromatic_detuning": "twiss.chromatic",
     "detuning": "twiss.both_planes",
-    "driving_terms": "twiss.driving_terms",
+    "driving_terms": "twiss.normal_form.driving_terms",
     "scan": "scans.scan",
     "ScanTable": "scans.scan",
-    "ActionNonlinearTwiss": "extraction.matching",
+    "ActionNonlinearTwiss": "matching.action",
     "exact": "exact",
     "extraction": "extraction",
     "lattices": "lattices",
     "AxialMcMillanLens": "elements",
+    "McMillanElectronLens": "elements",
     "McMillanLens": "elements",
     "McMillanOctupole": "elements",
     "McMillanSextupole": "elements",
     "OneTurnMapExtractor": "elements",
     "PolynomialMap": "elements",
     "element_classes": "elements",
-    "fast_line": "tracking.fast",
-    "dynamic_aperture": "tracking.aperture",
-    "DynamicAperture": "tracking.aperture",
+    "fast_line": "tracking.fast.fast_line",
+    "dynamic_aperture": "tracking.aperture.dynamic",
+    "DynamicAperture": "tracking.aperture.result",
+    "OffMomentumAperture": "tracking.aperture.result",
+    "momentum_acceptance": "tracking.aperture.momentum",
+    "MomentumAcceptance": "tracking.aperture.momentum",
     "frequency_map": "tracking.frequencies",
     "FrequencyMap": "tracking.frequencies",
-    "install_lens": "elements.install",
-    "swap_lens": "elements.install",
+    "install_electron_lens": "matching.electron_lens",
+    "install_lens": "matching.lenses",
+    "swap_lens": "matching.lenses",
     "load": "reading.loading",
-    "refined": "refinement",
+    "refined": "ring.refinement",
     "McMillanMap": "exact",
     "NonlinearTwiss": "twiss.result",
     "TaylorMap": "algebra.taylor",

@@ -1,18 +1,26 @@
 """Import one module right after another, without importing that other one ourselves."""
 
 import sys
+from contextlib import suppress
 from importlib import import_module
 from importlib.machinery import ModuleSpec
 from importlib.util import find_spec
 from types import ModuleType
 from typing import Any
 
+from .errors import UnknownXsuite
+
 
 def import_after(trigger: str, follower: str) -> None:
     if trigger in sys.modules:
-        import_module(follower)
+        _follow(follower)
     else:
         sys.meta_path.insert(0, _Watcher(trigger, follower))
+
+
+def _follow(follower: str) -> None:
+    with suppress(UnknownXsuite):  # xtrack itself must still import; our first use raises it again
+        import_module(follower)
 
 
 class _Watcher:
@@ -36,7 +44,7 @@ class _Watcher:
                 load(module)
                 if module.__name__ == self._trigger and self in sys.meta_path:
                     sys.meta_path.remove(self)
-                    import_module(self._follower)
+                    _follow(self._follower)
 
             spec.loader.exec_module = exec_module  # type: ignore[method-assign]
         return spec

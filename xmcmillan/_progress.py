@@ -1,11 +1,12 @@
-"""Progress bars that appear on a terminal, once a call has run for a while."""
+"""Progress bars that appear on a terminal or in a notebook, once a call has run for a while."""
 
 import sys
 import threading
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from operator import length_hint
 from typing import TypeVar
 
 from tqdm import tqdm
@@ -25,15 +26,23 @@ def timed() -> Iterator[None]:
         _began.reset(token)
 
 
-def progress(items: Iterable[T], label: str) -> Iterable[T]:
-    """The items, under a bar that clears itself. A loop inside another gets the next row."""
-    return _with_bar(items, label) if sys.stderr and sys.stderr.isatty() else items
+def progress(
+    items: Iterable[T], label: str, total: int | None = None, done: Callable[[T], int] | None = None
+) -> Iterable[T]:
+    """The items, under a bar that clears itself. A loop inside another gets the next row.
+
+    Where they differ in size, each says how much of the `total` is `done` with it.
+    """
+    is_seen = sys.stderr and (sys.stderr.isatty() or "ipykernel" in type(sys.stderr).__module__)
+    return _with_bar(items, label, total, done) if is_seen else items
 
 
-def _with_bar(items: Iterable[T], label: str) -> Iterator[T]:
+def _with_bar(
+    items: Iterable[T], label: str, total: int | None, done: Callable[[T], int] | None
+) -> Iterator[T]:
     waited = time.monotonic() - (_began.get() or time.monotonic())
-    delay = max(PATIENCE - waited, _FLICKER)
-    with tqdm(items, label, leave=False, delay=delay) as bar:
+    delay, total = max(PATIENCE - waited, _FLICKER), total or length_hint(items) or None
+    with tqdm(desc=label, total=total, leave=False, delay=delay, miniters=1) as bar:
 
         def show() -> None:
             bar.delay = 0
@@ -44,6 +53,8 @@ def _with_bar(items: Iterable[T], label: str) -> Iterator[T]:
         timer.daemon = True
         timer.start()
         try:
-            yield from bar
+            for item in items:
+                yield item
+                bar.update(done(item) - bar.n if done else 1)
         finally:
             timer.cancel()

@@ -15,13 +15,13 @@ PathLike = str | os.PathLike[str]
 
 
 def document(kind: str, version: int, **fields: Any) -> Document:
-    return {"format": f"xmcmillan.{kind}", "version": version, **_plain(fields)}
+    return {"format": f"xmcmillan.{kind}", "version": version, **plain(fields)}
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
     """Built-in types only, with null for NaN, so that any JSON reader takes the file."""
     if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
+        return {key: plain(item) for key, item in value.items()}
     if isinstance(value, np.ndarray | np.floating | float):
         return np.where(np.isfinite(value), np.asarray(value, object), np.array(None)).tolist()
     return list(value) if isinstance(value, tuple) else value

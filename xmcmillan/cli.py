@@ -53,11 +53,18 @@ def _parser() -> argparse.ArgumentParser:
     add("--order", type=int, help="n of the invariant K(n) (default: that of nonlinear_twiss)")
     add("--plane", choices=("x", "y", "xy"), default="x", help="(default: %(default)s)")
     add("--gauge", choices=("averaged", "mcmillan", "resonant"), default="averaged")
+    methods = ("auto", "fit", "series", "probes")
+    add("--method", choices=methods, default="auto", help="auto fits where the series fails")
+    add("--jy", type=float, default=0.0, metavar="M", help="the vertical action, for --plane x")
+    add("--jx", type=float, default=0.0, metavar="M", help="the horizontal action, for --plane y")
 
     add = _ring_command(commands, "aperture", "the dynamic aperture of a ring", _aperture)
     add("--turns", type=int, default=1000, help="that a particle must live (default: %(default)s)")
     add("--plane", choices=("x", "y", "xy"), default="xy", help="(default: %(default)s)")
     add("--angles", type=int, metavar="N", help="the number of rays")
+    add("--nemitt-x", type=float, metavar="M", help="normalised rms emittance, for beam sigmas")
+    add("--nemitt-y", type=float, metavar="M", help="the vertical one")
+    add("--deltas", type=float, nargs="+", metavar="DELTA", help="several, in place of --delta0")
 
     about = "the paper's Mu2e study on the Delivery Ring"
     mu2e = commands.add_parser("mu2e", help=about, description=f"Redo {about}.")
@@ -128,25 +135,24 @@ def _draw(result: Any, path: Path | None) -> None:
 
 
 def _aperture(options: argparse.Namespace) -> str:
-    from ._storage import document
-    from .refinement import refined
-    from .tracking.aperture import dynamic_aperture
+    from .ring.refinement import refined
+    from .tracking.aperture.dynamic import dynamic_aperture
 
     line, settings = _ring(options)
     line = refined(line) if options.refine else line
-    da = dynamic_aperture(line, options.turns, angles=options.angles, **settings)
+    settings |= {name: getattr(options, name) for name in ("angles", "nemitt_x", "nemitt_y")}
+    settings["delta0"] = options.deltas or options.delta0
+    da = dynamic_aperture(line, options.turns, **settings)
     _draw(da, options.plot)
-    facts = {name: value for name, value in vars(da).items() if name != "starts"} | dict(da.items())
-    facts["checked"] = da.checked.tolist()
-    return json.dumps(document("DynamicAperture", 1, **facts)) if options.json else str(da)
+    return json.dumps(da._to_document(with_starts=False)) if options.json else str(da)
 
 
 def _twiss(options: argparse.Namespace) -> str:
-    from .refinement import refined
+    from .ring.refinement import refined
     from .twiss.analysis import nonlinear_twiss
 
     line, settings = _ring(options)
-    settings["gauge"] = options.gauge
+    settings |= {name: getattr(options, name) for name in ("gauge", "method", "jx", "jy")}
     if options.order is not None:
         settings["order"] = options.order
     nt = nonlinear_twiss(refined(line) if options.refine else line, **settings)
@@ -185,7 +191,9 @@ def _changes(coarse: Any, fine: Any) -> list[str]:
     ]
     found = [getattr(result, "separatrix", None) for result in (coarse, fine)]
     a, b = (0.0 if separatrix is None else separatrix.area for separatrix in found)
-    if abs(b - a) > MODELS_MATTER * a + 1e-18:  # on a resonance both areas are rounding
+    is_fitted = "fit" in (getattr(result, "method", "") for result in (coarse, fine))
+    own = sum(separatrix.error for separatrix in found if separatrix) * is_fitted
+    if abs(b - a) > (MODELS_MATTER + min(own, 0.5)) * a + 1e-18:  # on a resonance both are rounding
         texts = ["no separatrix" if s is None else f"{s.area:.5g} m rad" for s in found]
         changes.append(f"the area from {texts[0]} to {texts[1]}")
     return changes

@@ -3,12 +3,17 @@
 import difflib
 import inspect
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from numbers import Integral
 
 
 class PhysicsError(ValueError):
     """The ring or map cannot give what was asked. The message names the cause and the cure."""
+
+
+class NoSeries(PhysicsError):
+    """No power series follows this ring, though particles do."""
 
 
 class PhysicsWarning(UserWarning):
@@ -24,6 +29,20 @@ def warn(message: str) -> None:
     warnings.warn(message, PhysicsWarning, stacklevel=level)
 
 
+@contextmanager
+def held_warnings() -> Iterator[list[str]]:
+    """Keeps the PhysicsWarnings within back, and gives their texts once it ends."""
+    doubts: list[str] = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", PhysicsWarning)
+        yield doubts
+    for w in caught:
+        if w.category is PhysicsWarning:
+            doubts.append(str(w.message))
+        else:
+            warnings.warn_explicit(w.message, w.category, w.filename, w.lineno)
+
+
 def check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
     if value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
@@ -31,6 +50,10 @@ def check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
 
 class NoCompiler(RuntimeError):
     """Our elements cannot be compiled here."""
+
+
+class UnknownXsuite(RuntimeError):
+    """The installed Xsuite differs from the tested one in a part that we rely on."""
 
 
 def check_order(order: object, lowest: int, limit: int) -> None:

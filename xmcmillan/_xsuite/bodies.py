@@ -16,15 +16,12 @@ import xtrack as xt
 
 from ..errors import PhysicsError
 from .lines import Element, is_slice, own_context
+from .names import MISALIGNMENT
 
-MISALIGNMENT = (
-    *("shift_x", "shift_y", "shift_s", "rot_y_rad", "rot_x_rad", "rot_s_rad_no_frame"),
-    *("rot_s_rad", "rot_shift_anchor"),
-)
 _SWITCHED_OFF = ("voltage", "harmonic", "radiation_flag")
 _POLES = {"k1": 1, "k1s": 1, "k2": 2, "k2s": 2, "k3": 3, "k3s": 3}
 _POLE_ARRAYS = ("knl", "ksl", "knl_rel", "ksl_rel", "kn", "ks")
-_ZERO, _FULL_EDGE, _DIPOLE_EDGE = bytes(8), 1, 2
+_ZERO, _FULL_EDGE, _DIPOLE_EDGE, _STRAIGHT_BODY = bytes(8), 1, 2, 2
 
 
 class Body(NamedTuple):
@@ -52,7 +49,8 @@ def _layout(cls: Any) -> _Layout:
             elif field.name in _POLE_ARRAYS:
                 arrays.append((origin, field.offset, field.is_reference))
     moved = getattr(cls, "rot_and_shift_from_parent", False) or cls.allow_rot_and_shift
-    switches = [scalars[name] for name in _SWITCHED_OFF if name in scalars]
+    is_ours = getattr(cls, "_tracks_series", False)  # an electron lens's voltage is no RF
+    switches = [scalars[name] for name in _SWITCHED_OFF if name in scalars and not is_ours]
     return _Layout(scalars, arrays, sliced, bool(moved), switches)
 
 
@@ -183,6 +181,31 @@ def _has_fringe(body: Body) -> bool:
         and (f"edge_{end}_model" not in scalars or _get(body, f"edge_{end}_model", "q") == 1)
         for end in ("entry", "exit")
     )
+
+
+def closed_form_bends(body: Body) -> list[Body]:
+    """A thick bend with its dipole field in closed form, the cheapest to cross first.
+
+    Its other fields get one kick, a few Yoshida steps, or the kicks that they have. Empty for any
+    other element, and for a bend that is in closed form already.
+    """
+    # The closed form divides by k0. Only a curved body with such a field keeps its digits.
+    curved = is_thick(body) and _get(body, "rbend_model", "q") != _STRAIGHT_BODY
+    if not (curved and 0 < abs(_get(body, "h")) < 10 * abs(_get(body, "k0"))):
+        return []
+    twins = [_with(body, settings) for settings in _closed_forms()]
+    return [] if twins[-1] == body else twins
+
+
+@cache
+def _closed_forms() -> list[dict[str, bytes]]:
+    def stored(**settings: Any) -> dict[str, bytes]:
+        bend = raw_body(xt.Bend(length=1.0, _context=own_context(), **settings), {})
+        return {name: struct.pack("q", _get(bend, name, "q")) for name in settings}
+
+    steps = [("uniform", 1), ("yoshida-6", 7), ("yoshida-6", 14), ("yoshida-6", 28)]
+    fewer = [stored(integrator=name, num_multipole_kicks=kicks) for name, kicks in steps]
+    return [stored(model="bend-kick-bend") | settings for settings in (*fewer, {})]
 
 
 def is_thin_kick(body: Body) -> bool:

@@ -1,8 +1,12 @@
 """What we know of xtrack's element classes. Any class that is not named here is probed."""
 
+from collections.abc import Sequence
 from functools import cache
+from typing import Any, NamedTuple
 
 import xtrack as xt
+
+from . import private_names
 
 _MAGNETS = ("Bend", "RBend", "Quadrupole", "Sextupole", "Octupole")
 # The classes whose power-series kernels tests/test_series_classes.py compares with tracking.
@@ -80,6 +84,65 @@ def changes_reference(cls: type) -> bool:
     return cls in (xt.ReferenceEnergyIncrease, xt.ReferenceEnergyChange)
 
 
+def is_aperture(element: object) -> bool:
+    """Whether the tracker's flag for apertures switches it off."""
+    return isinstance(element, tuple(_classes(_APERTURES)))
+
+
+def is_space_charge(element: object) -> bool:
+    return type(element).__name__ in ("SpaceChargeBiGaussian", "SpaceCharge3D")
+
+
+def is_frozen_space_charge(element: object) -> bool:
+    is_gaussian = type(element).__name__ == "SpaceChargeBiGaussian"
+    return is_gaussian and not element.iscollective  # type: ignore[attr-defined]
+
+
+@private_names()
+def profile_of(kick: Any) -> tuple[float, float, dict[str, Any]]:
+    """Of its line density: the peak [1/m], the middle [m], and the shape as `GaussianKick`'s."""
+    profile = kick.longitudinal_profile
+    flatness = 1 - profile.q_parameter
+    shape = {
+        "support": [profile._support_min, profile._support_max],
+        "width": profile.beta_param**-0.5,
+        "flatness": flatness * (abs(flatness) >= profile.q_tol),
+    }
+    return profile.number_of_particles / shape["width"] / profile._cq_param, profile.z0, shape
+
+
+def is_rf(element: object) -> bool:
+    return isinstance(element, xt.Cavity) and bool(element.frequency or element.harmonic)
+
+
+class RfSystem(NamedTuple):
+    frequency: float  # [Hz]
+    voltage: float  # [V]
+    is_absolute: bool  # whether its phase follows the clock, and not the reference particle
+
+
+def rf_systems(elements: Sequence[Any], period: float) -> list[RfSystem]:
+    """Of those that are powered, in a ring whose turn takes `period` [s]."""
+    found = []
+    for element in elements:
+        if isinstance(element, xt.LineSegmentMap):
+            pairs = zip(element.frequency_rf, element.voltage_rf, strict=False)
+            found += [RfSystem(abs(f), abs(v), False) for f, v in pairs]
+        elif isinstance(element, xt.Cavity | xt.RFMultipole):
+            frequency = element.frequency + getattr(element, "harmonic", 0) / (
+                period or float("inf")
+            )
+            is_absolute = bool(getattr(element, "absolute_time", False))
+            found.append(RfSystem(abs(frequency), abs(element.voltage), is_absolute))
+    return [rf for rf in found if rf.frequency and rf.voltage]
+
+
 def is_excitation(element: object) -> bool:
     """Whether it shakes the beam. In twiss mode an AC dipole is a steady gradient instead."""
     return isinstance(element, EXCITERS) and not getattr(element, "twiss_mode", False)
+
+
+def excitations(names: Sequence[str], elements: Sequence[object]) -> tuple[str, ...]:
+    if not any(issubclass(cls, EXCITERS) for cls in set(map(type, elements))):
+        return ()
+    return tuple(name for name, e in zip(names, elements, strict=False) if is_excitation(e))

@@ -3,7 +3,7 @@
 That needs no tracker and no copy of the line, and allows power series of our own choosing.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cache, lru_cache
 from typing import Any
 
@@ -11,22 +11,21 @@ import numpy as np
 import xtrack as xt
 
 from . import private_names
+from .beam import Slots
 from .bodies import Body, stored_bytes
-from .lines import Element, blank_particles, own_context, private_copy, private_line
+from .copying import deep_copy
+from .lines import Element, Reference, is_slice, own_context
+from .push import Route
+from .switches import scatters, stop_scattering
+from .trackers import NO_GLOBAL_LIMIT, NO_RF, Kernel, TrackerSettings, build_tracker, stop_logging
 
-Reference = tuple[tuple[str, float], ...]  # the items of `reference_of`
-Track = Callable[["Bunch"], None]
 _NO_RECORDS = np.zeros(64, np.int8)
-_FIELDS = (
-    *("x", "px", "y", "py", "zeta", "delta", "p0c", "ax", "ay"),
-    *("state", "particle_id", "at_turn", "at_element"),
-)
 
 
 @cache
 @private_names()
-def _kernel(cls: Any, series: bool) -> tuple[Any, Any, Any, Any]:
-    """The function, its cffi, and the types of the element and of the particles."""
+def _kernel(cls: Any, series: bool) -> tuple[Any, Any, Any, Any, Any]:
+    """The function, its cffi, the types of the element and of the particles, and no records."""
     context = own_context(None if cls.__module__.startswith("xtrack.") else cls)
     bare, struct = object.__new__(cls), object.__new__(cls._XoStruct)
     bare.__dict__["_xobject"], struct._buffer = struct, context.new_buffer(8)  # for its context
@@ -36,25 +35,22 @@ def _kernel(cls: Any, series: bool) -> tuple[Any, Any, Any, Any]:
     kernel = context.kernels[name]
     ffi = kernel.ffi_interface
     element, particles = (ffi.typeof(arg.atype._c_type) for arg in kernel.description.args[:2])
-    return kernel.function, ffi, element, particles
+    return kernel.function, ffi, element, particles, ffi.cast("int8_t*", _NO_RECORDS.ctypes.data)
 
 
-class _Particles:
-    def __init__(self, struct: Any, series: bool) -> None:
-        self._address = struct._buffer.buffer.ctypes.data + struct._offset
-        self._series, self._calls = series, dict[type, Any]()
+def through(bodies: Sequence[Any]) -> Route:
+    """One body after the other."""
 
-    def cross(self, body: Body) -> None:
-        cls, data = body
-        if cls not in self._calls:
-            function, ffi, element, particles = _kernel(cls, self._series)
-            records = ffi.cast("int8_t*", _NO_RECORDS.ctypes.data)
-            self._calls[cls] = function, ffi, element, ffi.cast(particles, self._address), records
-        function, ffi, element, particles, records = self._calls[cls]
-        function(ffi.cast(element, ffi.from_buffer(data)), particles, 0, records)
+    def run(slots: Slots) -> None:
+        for cls, data in bodies:
+            function, ffi, element, particles, records = _kernel(cls, False)
+            here = ffi.cast(element, ffi.from_buffer(data))
+            function(here, slots.pointer(ffi, particles), 0, records)
+
+    return Route(run)
 
 
-class SeriesParticle(_Particles):
+class SeriesParticle:
     """A particle whose coordinates are series. `ParticlesTpsa` itself insists on six variables."""
 
     @private_names()
@@ -67,10 +63,19 @@ class SeriesParticle(_Particles):
             for name, series in particle._local_series.items()
         }
         particle._xobject = struct = particle._build_xobject()
-        super().__init__(struct, series=True)
+        self._address = struct._buffer.buffer.ctypes.data + struct._offset
+        self._calls: dict[type, Any] = {}
         self.coordinates = particle.coords[:4]  # x, px, y, py; kernels overwrite them in place
         offset = struct._offset + type(struct).state.offset
         self.state = memoryview(struct._buffer.buffer[offset : offset + 8]).cast("B").cast("q")
+
+    def cross(self, body: Body) -> None:
+        cls, data = body
+        if cls not in self._calls:
+            function, ffi, element, particles, records = _kernel(cls, True)
+            self._calls[cls] = function, ffi, element, ffi.cast(particles, self._address), records
+        function, ffi, element, particles, records = self._calls[cls]
+        function(ffi.cast(element, ffi.from_buffer(data)), particles, 0, records)
 
 
 @lru_cache(maxsize=16)
@@ -78,54 +83,56 @@ def _template(reference: Reference) -> xt.ParticlesTpsa:
     return xt.ParticlesTpsa(order=1, _context=own_context(), **dict(reference))
 
 
-class Bunch(_Particles):
-    """Particles that can be put back as they began, which is far cheaper than making new ones."""
-
-    @private_names()
-    def __init__(self, reference: Reference, count: int) -> None:
-        blank = _small_blank if count <= 2000 else _small_blank.__wrapped__
-        self.particles = blank(reference, count).copy()
-        struct = self.particles._xobject
-        super().__init__(struct, series=False)
-        self._stored = struct._buffer.buffer[struct._offset : struct._offset + struct._size]
-        self._fresh = self._stored.copy()
-        self.fields = {name: getattr(struct, name).to_nplike() for name in _FIELDS}
-
-    def reset(self, **values: Any) -> None:
-        self._stored[:] = self._fresh
-        for name, value in values.items():
-            self.fields[name][:] = value
-
-
-@lru_cache(maxsize=24)
-def _small_blank(reference: Reference, count: int) -> xt.Particles:
-    return blank_particles(dict(reference), count)
-
-
 @private_names()
-def trackers(elements: Sequence[Element], parents: dict[str, Element]) -> list[Track]:
-    """For each element, a function that tracks a bunch through a copy of it."""
-    # Only a tracker can set the flag that switches the RF of these off, or link a slice.
+def element_routes(
+    elements: Sequence[Element], parents: dict[str, Element], scattering: bool = False
+) -> list[Route]:
+    """Through a copy of each of these distinct elements, with its RF off."""
+    routes, kinds = dict[int, Route](), dict[type | None, list[Element]]()
+    for element in elements:
+        if _needs_line(element):
+            kinds.setdefault(None, []).append(element)
+        elif _is_all_kernel(element) and not scatters(element):
+            routes[id(element)] = _through_bytes(element)
+        else:
+            kinds.setdefault(type(element), []).append(element)
+    for cls, alike in kinds.items():
+        found = _in_a_line(alike, parents) if cls is None else _copies(alike, cls, scattering)
+        routes.update(zip(map(id, alike), found, strict=True))
+    return [routes[id(element)] for element in elements]
+
+
+def _through_bytes(element: Element) -> Route:
+    return through([(type(element), bytearray(stored_bytes(element)))])  # it may write records
+
+
+def _copies(elements: list[Element], cls: type, scattering: bool) -> list[Route]:
+    def route(twin: Element) -> Route:
+        if scatters(twin) and not scattering:
+            stop_scattering(twin)
+        if _is_all_kernel(twin):
+            return _through_bytes(twin)
+        return Route(lambda slots: twin.track(slots.particles), in_python=True)
+
+    stop_logging(twins := deep_copy(elements, own_context(cls)))
+    return [*map(route, twins)]
+
+
+def _in_a_line(elements: list[Element], parents: dict[str, Element]) -> list[Route]:
+    placed = {f"copy {i}": element for i, element in enumerate(elements)}
+    needed = {e.parent_name: parents[e.parent_name] for e in elements if is_slice(e)}
+    line = xt.Line(deep_copy(placed | needed), [*placed])
+    build_tracker(line, TrackerSettings(), compact=True)
+    kernel = Kernel(line)
+    return [kernel.route(NO_RF | NO_GLOBAL_LIMIT, range(i, i + 1)) for i in range(len(placed))]
+
+
+def _needs_line(element: Element) -> bool:
+    """Only a line's kernel has the flag that switches RF off, and only a tracker links a slice."""
+    if not (isinstance(element, xt.BeamElement) and type(element).__module__.startswith("xtrack.")):
+        return False
     rf = xt.LineSegmentMap | xt.RFMultipole | xt.CrabCavity
-    lined = [e for e in elements if _is_stock(e) and (isinstance(e, rf) or e._XoStruct._has_refs)]
-    line = private_line(lined, parents) if lined else None
-    position = {id(e): i for i, e in enumerate(lined)}
-
-    def through(element: Element) -> Track:
-        if line is not None and id(element) in position:
-            start = position[id(element)]
-            return lambda bunch: line.track(bunch.particles, ele_start=start, num_elements=1)
-        if _is_all_kernel(element):
-            body = Body(type(element), bytearray(stored_bytes(element)))  # type: ignore[arg-type]
-            return lambda bunch: bunch.cross(body)  # which may write records into these bytes
-        twin = private_copy(element, own_context(element.__class__).new_buffer(64))
-        return lambda bunch: twin.track(bunch.particles)
-
-    return [through(element) for element in elements]
-
-
-def _is_stock(element: Element) -> bool:
-    return isinstance(element, xt.BeamElement) and type(element).__module__.startswith("xtrack.")
+    return isinstance(element, rf) or element._XoStruct._has_refs
 
 
 def _is_all_kernel(element: Element) -> bool:

@@ -1,4 +1,4 @@
-"""Expressions and names in an environment."""
+"""Names and elements in an environment."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -6,17 +6,8 @@ from typing import Any
 
 import xobjects as xo
 import xtrack as xt
-from xdeps.refs import is_ref
 
 from . import private_names
-
-
-def value_of(given: Any) -> Any:
-    """The present value of an expression; anything else as it is."""
-    if not is_ref(given):
-        return given
-    with private_names():
-        return given._get_value()
 
 
 @contextmanager
@@ -30,18 +21,25 @@ def names_apart(env: xt.Environment) -> Iterator[None]:
         env._enable_name_clash_check = before
 
 
-@private_names()
-def elements_driven(line: xt.Line, fields: tuple[str, ...]) -> set[str]:
-    """The names of the elements in which a knob sets one of these fields, or an entry of one."""
-    names = set()
-    for target in line.ref_manager.tasks:
-        path = []
-        while is_ref(target) and is_ref(getattr(target, "_owner", None)):
-            path.append(target._key)
-            target = target._owner
-        if len(path) > 1 and path[-2] in fields and path[-1] in line._element_dict:
-            names.add(path[-1])
-    return names
+@contextmanager
+def all_or_nothing(line: xt.Line) -> Iterator[None]:
+    """For an edit that adds to the user's line: if it raises, the additions are taken back."""
+    with private_names():
+        env, tasks = line.env, line.ref_manager.tasks
+        stores = [env._element_dict, env._var_management["data"]["var_values"], env._drift_cache]
+        stores += [vars(each) for each in (line, line.tracker) if each is not None]
+        counter, wired = env._drift_counter, set(tasks)
+    names, held = list(line.element_names), [dict(store) for store in stores]
+    try:
+        yield
+    except BaseException:
+        for target in set(tasks) - wired:
+            line.ref_manager.unregister(target)
+        for now, before in zip(stores, held, strict=True):
+            now.clear()
+            now.update(before)
+        line._element_names, env._drift_counter = type(line.element_names)(names), counter
+        raise
 
 
 @private_names()

@@ -1,7 +1,7 @@
 """Compiles the CPU kernels that hold our elements quickly, and only once.
 
 Xsuite's prebuilt kernels come from a fixed list, and it keeps nothing else that it compiles. We
-step into `ContextCpu.build_kernels`, and hand every build without our classes straight back.
+step into `ContextCpu.build_kernels`, and hand a user's build without our classes straight back.
 """
 
 import sysconfig
@@ -14,16 +14,16 @@ from typing import Any
 import cffi
 import xobjects as xo
 import xtrack as xt
-from xtrack.prebuilt_kernel_definitions import NO_SYNRAD_ELEMENTS, ONLY_XTRACK_ELEMENTS
 
 from .. import _disk_cache
 from ..errors import NoCompiler
 from . import private_names
 from .kernel_names import compiler_command, compiler_key, source_key
+from .lines import OwnContext
 
 # GCC stops inlining once a file has grown by 40 %. A stock kernel is padded by accessor wrappers
 # and never gets there; ours does, and would copy each particle for every call, 10 to 30 % slower.
-_FLAGS = ("-g0", "--param=inline-unit-growth=1000", "-Wno-misleading-indentation")
+_FLAGS = ("-g0", "--param=inline-unit-growth=1000", "-w")  # the warnings are Xsuite's own
 # A tracker calls only track_line. This lets the compiler drop the kernels of single elements.
 _DROP_UNCALLED = '#include "xobjects/headers/common.h"\n#undef GPUKERN\n#define GPUKERN GPUFUN'
 # A single element's kernel has none of a line's flags, so it would seem to radiate.
@@ -49,18 +49,19 @@ def cache_kernels_of(classes: tuple[type, ...]) -> None:
     @wraps(compile_tracker)
     def with_stock_classes(*args: Any, **options: Any) -> Any:
         asked, context = set(options.get("tracker_element_classes", ())), options.get("context")
-        if asked & ours:
+        is_ours = asked & ours or isinstance(context, OwnContext)  # our copies of any line
+        if is_ours:
             options["extra_headers"] = [_IN_A_LINE, *options.get("extra_headers", ())]
-        if asked & ours and isinstance(context, xo.ContextCpu):
+        if is_ours and isinstance(context, xo.ContextCpu):
             config = options["config"]
             if not config.XTRACK_TPSA_TRACK:
                 stock = [] if context.openmp_enabled else _stock_classes(config)
                 options["tracker_element_classes"] = asked | ours | {c._XoStruct for c in stock}
             # A line from a file lists its flags in another order, which would cost a new build.
             options["config"] = xt.tracker.TrackerConfig(sorted(config.items()))
-        elif asked & ours and isinstance(context, xo.ContextPyopencl):
+        elif is_ours and isinstance(context, xo.ContextPyopencl):
             # PoCL's macro of this name breaks every thick xtrack element that can be shifted.
-            options["extra_headers"] = ["#undef length", *options.get("extra_headers", ())]
+            options["extra_headers"] = ["#undef length", *options["extra_headers"]]
         return compile_tracker(*args, **options)
 
     xt.Tracker._compile_kernel_from_classes = staticmethod(with_stock_classes)
@@ -68,6 +69,8 @@ def cache_kernels_of(classes: tuple[type, ...]) -> None:
 
 def _stock_classes(config: Any) -> list[Any]:
     """Those of xtrack's prebuilt kernel, so that one build serves every line made of them."""
+    from xtrack.prebuilt_kernel_definitions import NO_SYNRAD_ELEMENTS, ONLY_XTRACK_ELEMENTS
+
     without_radiation = config.get("XTRACK_MULTIPOLE_NO_SYNRAD")  # a flag that is off is absent
     return ONLY_XTRACK_ELEMENTS + (NO_SYNRAD_ELEMENTS if without_radiation else [])
 

@@ -1,8 +1,6 @@
-"""Reading a line's elements, and tracking particles through private copies of them."""
+"""Reading a line, which stays as it is."""
 
-import copy
 from collections import Counter
-from collections.abc import Sequence
 from functools import cache
 from typing import Any
 
@@ -11,36 +9,65 @@ import xobjects as xo
 import xtrack as xt
 
 from . import private_names
-from .classes import is_excitation
 
 Element = Any
+Reference = tuple[tuple[str, float], ...]  # the keywords that make a particle
+
+
+class OwnContext(xo.ContextCpu):
+    """A serial context that may compile, whatever the user's may."""
+
+    def __reduce__(self) -> Any:
+        return own_context, ()
+
+
+def own_context(owner: Any = None) -> xo.ContextCpu:
+    """Contexts cache kernels by class name, so an `owner` class gets one to itself."""
+    return _own_context(owner)
 
 
 @cache
-def own_context(owner: Any = None) -> xo.ContextCpu:
-    """Our own serial context. Contexts cache kernels by class name, so each class gets one."""
-    context = xo.ContextCpu()
+def _own_context(owner: Any) -> OwnContext:
+    context = OwnContext()
     context.allow_kernel_compilation = True
     return context
 
 
+def unviewed(element: Element) -> Element:
+    """A line that is made of another's `elements` holds views of them."""
+    while type(element) is xt.view.View:
+        element = element._get_viewed_object()
+    return element
+
+
+def is_laid_out(line: xt.Line) -> bool:
+    """A line that is being composed has no order of elements, until it gets a tracker."""
+    return line.mode != "compose" or isinstance(line.element_names, tuple)
+
+
 @private_names()
+def known_elements(line: xt.Line) -> dict[str, Element]:
+    """By name, placed or not."""
+    return line._element_dict
+
+
 def placed_elements(line: xt.Line) -> tuple[list[Element], dict[str, Element]]:
     """The line's own elements in order, replicas resolved, and the parents of its slices."""
-    known = line._element_dict
+    known = known_elements(line)
 
     def resolve(name: str) -> Element:
-        element = known[name]
-        while type(element) is xt.view.View:  # a line made of another's `elements`
-            element = element._get_viewed_object()
+        element = unviewed(known[name])
         return element.resolve(known) if isinstance(element, xt.Replica) else element
 
-    if line.mode == "compose" and not isinstance(line.element_names, tuple):  # not yet frozen
-        line._full_elements_from_composer()
     distinct = {name: resolve(name) for name in dict.fromkeys(line.element_names)}
     slices = (e for e in distinct.values() if is_slice(e))
     parents = {e.parent_name: resolve(e.parent_name) for e in slices}
     return [distinct[name] for name in line.element_names], parents
+
+
+def is_collective(element: Element) -> bool:
+    """Whether the tracker calls it in Python, with the whole beam."""
+    return bool(getattr(element, "iscollective", True))
 
 
 def is_slice(element: Element) -> bool:
@@ -74,58 +101,52 @@ def has_tracker(line: xt.Line) -> bool:
 
 
 @private_names()
-def radiation_is_on(line: xt.Line) -> bool:
-    return any((line._radiation_model, line._beamstrahlung_model, line._bhabha_model))
-
-
-@private_names()
 def context_of(line: xt.Line) -> Any:
-    return line._context if has_tracker(line) else own_context()
+    """That of its tracker, or the one that xtrack would give it."""
+    return line._context if has_tracker(line) else line.env._last_context or xo.context_default
 
 
-def reference_of(line: xt.Line, delta: float) -> dict[str, float]:
-    """The keywords that make the line's reference particle, at this momentum offset."""
-    particle = line.particle_ref.copy(_context=own_context())
+def other_context(line: xt.Line) -> Any:
+    """The same, but None for a serial CPU."""
+    context = context_of(line)
+    return None if isinstance(context, xo.ContextCpu) and not context.openmp_enabled else context
+
+
+@private_names()
+def reference_particle(line: xt.Line) -> xt.Particles:
+    """`line.particle_ref` would build a parser for expressions, if the particle has a name."""
+    given = line._particle_ref
+    return line.env._particles[given] if isinstance(given, str) else unviewed(given)
+
+
+def reference_of(line: xt.Line, delta: float) -> Reference:
+    """The line's reference particle, at this momentum offset."""
+    particle = reference_particle(line).copy(_context=own_context())
     names = ("mass0", "q0", "p0c", "chi", "charge_ratio")
-    return {name: float(np.ravel(getattr(particle, name))[0]) for name in names} | {"delta": delta}
-
-
-def private_copy(element: Element, buffer: Any) -> Element:
-    if isinstance(element, xt.BeamElement):
-        return element.copy(_buffer=buffer)
-    return copy.deepcopy(element)
-
-
-def _at_rest(element: Element) -> Element:
-    return xt.Marker() if is_excitation(element) else element
+    return *((n, float(np.ravel(getattr(particle, n))[0])) for n in names), ("delta", delta)
 
 
 @private_names()
-def private_line(
-    elements: Sequence[Element], parents: dict[str, Element], context: Any = None
-) -> xt.Line:
-    """A line of copies with RF and excitations off. The user's line and monitors stay untouched."""
-    buffer = (context or own_context()).new_buffer()
-    distinct = {f"copy {id(e)}": e for e in elements}
-    needed = {e.parent_name: parents[e.parent_name] for e in elements if is_slice(e)}
-    line = xt.Line(
-        elements={
-            name: private_copy(_at_rest(e), buffer) for name, e in (distinct | needed).items()
-        },
-        element_names=[f"copy {id(e)}" for e in elements],
+def last_update(line: xt.Line) -> float | None:
+    """When [s] `line.track` last set the time-dependent variables."""
+    return line._t_last_update_time_dependent_vars
+
+
+@private_names()
+def set_last_update(line: xt.Line, time: float | None) -> None:
+    line._t_last_update_time_dependent_vars = time
+
+
+def needs_pipeline(particles: xt.Particles) -> bool:
+    return bool(getattr(particles, "_needs_pipeline", False))
+
+
+def saved_form(line: xt.Line) -> tuple[dict[str, Any], list[str], dict[str, Any]]:
+    """Of its JSON: the elements and variables, the expressions, and the settings of its physics."""
+    saved = line.to_dict()
+    settings = ("_radiation_model", "enable_time_dependent_vars", "twiss_default")
+    return (
+        {key: saved.get(key) for key in ("elements", "element_names", "_var_management_data")},
+        sorted(map(str, saved.get("_var_manager", ()))),
+        {name: saved["_extra_config"].get(name) for name in settings},
     )
-    records = xt.new_io_buffer(capacity=64, _context=buffer.context)  # else it searches, slowly
-    flags = line.build_tracker(_buffer=buffer, io_buffer=records, compile=False).track_flags
-    flags.XS_FLAG_KILL_CAVITY_KICK = True  # as twiss does in 4D
-    flags.XS_FLAG_IGNORE_GLOBAL_APERTURE = True
-    return line
-
-
-@private_names()
-def blank_particles(reference: dict[str, float], count: int) -> xt.Particles:
-    """Particles on the axis, with seeded generators: a noisy element hangs on unseeded ones."""
-    particles = xt.Particles(_context=own_context(), x=np.zeros(count), **reference)
-    seeds = np.random.default_rng(count).integers(2**8, 2**32, (4, count))
-    for i, seed in enumerate(seeds, start=1):
-        getattr(particles, f"_rng_s{i}")[:] = seed
-    return particles

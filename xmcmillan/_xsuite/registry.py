@@ -8,6 +8,7 @@ import numpy as np
 import xtrack as xt
 
 from . import private_names
+from .lines import is_slice
 
 _STRENGTHS = ("k1l", "k2l", "k3l")
 
@@ -19,6 +20,11 @@ def register(classes: tuple[type, ...]) -> None:
     xt.line._ALLOWED_ELEMENT_TYPES_IN_NEW.extend(classes)
     xt.line._ALLOWED_ELEMENT_TYPES_DICT.update({cls.__name__: cls for cls in classes})
     xt.Line._get_attr_cache = _with_our_strengths(xt.Line._get_attr_cache, classes)
+
+
+def hide_field(cls: Any, name: str) -> None:
+    """From a line's tables, and so from what xtrack does to every element with such a field."""
+    cls._line_attr_skip_fields = (name,)
 
 
 def _with_our_strengths(original: Callable[..., Any], classes: tuple[type, ...]) -> Any:
@@ -42,5 +48,8 @@ class _Column:
     def __call__(self, attr: Any) -> np.ndarray:
         column = self._stock(attr).copy()
         for i, element in self._ours.items():
-            column[i] = getattr(element, self._name, 0.0)
+            whole, share = (element._parent, element.weight) if is_slice(element) else (element, 1)
+            if hasattr(whole, "thin_twin") and attr.line._particle_ref is not None:
+                whole = whole.thin_twin(attr.line)  # its strength depends on the beam
+            column[i] = share * getattr(whole, self._name, 0.0)
         return column

@@ -1,6 +1,6 @@
 """Courant-Snyder optics of a 2 x 2 matrix, and the normal modes of a 4 x 4 one."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -47,6 +47,16 @@ def courant_snyder(matrix: np.ndarray) -> CourantSnyder:
     return CourantSnyder(float(tune), float(b / sin_mu), float((a - d) / (2 * sin_mu)))
 
 
+def off_integer(tune: Any) -> Any:
+    """The signed distance from the nearest integer, in [-1/2, 1/2); of a number or an array."""
+    return (tune + 0.5) % 1 - 0.5
+
+
+def forward_tune(tune: float) -> float:
+    """From twiss's, which counts a matrix of over half a turn backwards."""
+    return max(tune, tune % 1)
+
+
 def frame_of(matrix: np.ndarray) -> np.ndarray:
     """The normalising frame, or the identity for a matrix that has none."""
     try:
@@ -63,7 +73,7 @@ def side_by_side(x: np.ndarray, y: np.ndarray) -> np.ndarray:
 
 
 def symplectic_form(num_vars: int) -> np.ndarray:
-    return side_by_side(*[np.array([[0.0, 1.0], [-1.0, 0.0]])] * 2)[:num_vars, :num_vars]
+    return np.kron(np.eye(num_vars // 2), [[0.0, 1.0], [-1.0, 0.0]])
 
 
 def nearest_symplectic(matrix: np.ndarray) -> np.ndarray:
@@ -110,3 +120,13 @@ def rotation_tunes(rotation: np.ndarray) -> np.ndarray:
     cosine = np.diag(rotation)[0::2] + np.diag(rotation)[1::2]
     sine = np.diag(rotation, 1)[0::2] - np.diag(rotation, -1)[0::2]
     return np.arctan2(sine, cosine) / (2 * np.pi) % 1
+
+
+def beam_frame(matrix: np.ndarray) -> np.ndarray:
+    """A frame that normalises each plane of a one-turn matrix, ignoring the coupling."""
+    return side_by_side(*(frame_of(matrix[rows, rows]) for rows in PLANES.values()))
+
+
+def envelope_of(matrices: np.ndarray) -> np.ndarray:
+    """Each coordinate's reach (places, 4) at unit amplitude, from the matrices along one turn."""
+    return np.linalg.norm(matrices @ beam_frame(matrices[-1]), axis=2)

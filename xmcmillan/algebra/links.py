@@ -64,6 +64,20 @@ class Links:
                 change[rows] += offset * change[higher]
         return replace(self, centre=points[self.index], change=np.ascontiguousarray(change.T))
 
+    def plus(self, others: Sequence["Links"]) -> "Links":
+        """With the changes of those `others` that are at the same places, in the same variables."""
+        shared = [other[np.isin(other.index, self.index)] for other in others]
+        shared = [other for other in shared if len(other.index)]
+        if not shared:
+            return self
+        terms = max((links.terms for links in (self, *shared)), key=lambda terms: terms.degree)
+        row = np.zeros(self.index.max() + 1, int)
+        row[self.index], change = np.arange(len(self.index)), terms.resize(self.change)
+        for other in shared:
+            moved = other.about(self.centre[row]).change
+            change[row[other.index], :, : other.terms.size] += moved
+        return replace(self, terms=terms, change=change)
+
     def apply(self, series: np.ndarray, terms: Basis) -> np.ndarray:
         """The first of these maps, of a series (4, terms) that may have constants."""
         offset = series[list(self.axes)]

@@ -6,7 +6,9 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .polynomial import Basis, basis_of
+from .polynomial import Basis, basis, basis_of
+
+CORE = 0.3  # of a fit's reach
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +54,10 @@ class NormalisedMap:
     # For an eigenmode of a coupled ring: the symplectic area per du dv, a polynomial.
     density: np.ndarray | None = None
     integer_tunes: tuple[int, ...] = (0, 0)
+    # For a fit: the amplitude [sqrt(m)] that it covers, and another fit to tell its error by.
+    reach: float = np.inf
+    second_fit: np.ndarray | None = None
+    core: "NormalisedMap | None" = None  # a fit of its own, where this one is too coarse
 
     @cached_property
     def terms(self) -> Basis:
@@ -67,9 +73,20 @@ class NormalisedMap:
         """The amplitude [sqrt(m)] at which the nonlinear terms match the linear ones."""
         return self.terms.radius(self.series, 1)
 
+    @property
+    def second_opinion(self) -> np.ndarray:
+        """Another fit; or the series without its last two degrees, to tell how it converges."""
+        degree = self.terms.degree
+        shorter = basis(len(self.series), max(degree - 2, min(degree, 2))).resize(self.series)
+        return shorter if self.second_fit is None else self.second_fit
+
     def step(self, w: np.ndarray) -> np.ndarray:
         """One turn of points (num_vars, ...)."""
-        return self.terms.evaluate(self.series, w)
+        after = self.terms.evaluate(self.series, w)
+        if self.core is not None:
+            inside = np.hypot(*w) < CORE * self.reach
+            after[:, inside] = self.core.step(w[:, inside])
+        return after
 
     def in_frame(self, frame: Frame) -> "NormalisedMap":
         series = self.terms.conjugate(self.series, self.frame.inverse @ frame.matrix)

@@ -96,26 +96,45 @@ class Basis:
         multipliers = [self.multiplier(row) for row in mapping]
         matrix = np.zeros((outer.size, self.size), mapping.dtype)
         matrix[0, 0] = 1
-        for rows, parents, factor in outer._recursion:
-            matrix[rows] = matrix[parents] @ multipliers[factor]
+        # Without a constant term each factor raises the degree, so most of a product is zero.
+        gain = 0 if mapping[:, 0].any() else 1
+        for degree, rows, parents, factor in outer._recursion:
+            known = slice(self.count(gain * (degree - 1) - 1), self.count(self.degree - gain))
+            new = slice(self.count(gain * degree - 1), None)
+            matrix[rows, new] = matrix[parents, known] @ multipliers[factor][known, new]
         return matrix
 
     @cached_property
-    def _recursion(self) -> list[tuple[np.ndarray, np.ndarray, int]]:
+    def _recursion(self) -> list[tuple[int, np.ndarray, np.ndarray, int]]:
         groups = [
-            (np.flatnonzero((self.degrees == degree) & (self.factor == factor)), factor)
+            (degree, np.flatnonzero((self.degrees == degree) & (self.factor == factor)), factor)
             for degree in range(1, self.degree + 1)
             for factor in range(self.num_vars)
         ]
-        return [(rows, self.parent[rows], factor) for rows, factor in groups]
+        return [(degree, rows, self.parent[rows], factor) for degree, rows, factor in groups]
 
     def compose(self, outer: np.ndarray, inner: np.ndarray) -> np.ndarray:
         """outer(inner(z)). Exact to this degree if `inner` has no constant term."""
         return outer @ self.substitution(inner)
 
     def change_variables(self, p: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-        """p(matrix @ z)."""
-        return self.compose(p, self.linear(matrix))
+        """p(matrix @ z). Each degree keeps to itself."""
+        result = p.astype(np.result_type(p, matrix, float))
+        powers = np.ones((1, 1))  # each monomial of matrix @ z, in those of z of the same degree
+        for degree in range(1, self.degree + 1):
+            block, below = self.block(degree), self.block(degree - 1)
+            parents = powers[self.parent[block] - below.start]
+            powers = np.zeros((len(parents), len(parents)), np.result_type(matrix, float))
+            for raised, column in zip(self._raised[:, below], matrix.T, strict=True):
+                powers[:, raised - block.start] += column[self.factor[block], None] * parents
+            result[..., block] = result[..., block] @ powers
+        return result
+
+    @cached_property
+    def _raised(self) -> np.ndarray:
+        """Where each variable takes each monomial below the highest degree."""
+        lower = self.exponents[: self.starts[-1]]
+        return self.index(lower + np.eye(self.num_vars, dtype=int)[:, None])
 
     def conjugate(self, mapping: np.ndarray, matrix: np.ndarray) -> np.ndarray:
         """The same map in the coordinates w, where z = matrix @ w."""

@@ -24,13 +24,18 @@ FORMAT_VERSION = 2
 
 @dataclass(frozen=True)
 class RealTurn:
-    """Real particles through the line that a map was taken from, as it was then.
+    """Real particles through the line that a map was taken from, as it was then."""
 
-    From the map's coordinates (num_vars, n) to their images, and the apertures that some hit.
-    """
+    # From (x, px, y, py) of shape (4, n) to their images, and the apertures that some hit.
+    once_round: Callable[[np.ndarray], tuple[np.ndarray, tuple[str, ...]]]
+    start: Callable[[np.ndarray], np.ndarray]  # those four, from the map's coordinates
+    rows: slice  # of the map's coordinates among them
+    has_probed: bool  # elements that were probed, or taken as passive
+    has_curved: bool = False  # probed ones that are no polynomials, whose series ends somewhere
 
-    track: Callable[[np.ndarray], tuple[np.ndarray, tuple[str, ...]]]
-    has_strangers: bool  # elements that were probed, or taken as passive
+    def track(self, points: np.ndarray) -> tuple[np.ndarray, tuple[str, ...]]:
+        after, hit = self.once_round(self.start(points))
+        return after[self.rows], hit
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(None), ()  # kernels do not pickle, so a copy goes without
@@ -72,6 +77,7 @@ class TaylorMap:
     switched_off: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     _real_turn: RealTurn | None = None
+    _other_action: float = 0.0  # [m] over whose phase a fit has averaged
 
     @classmethod
     def from_function(
@@ -270,7 +276,9 @@ def place_text(one_turn: TaylorMap) -> str:
     if one_turn.method == "function":
         return "about " + "({:.6g}, {:.6g})".format(*one_turn.closed_orbit)
     at = one_turn.at or ("the extractor" if one_turn.method == "fit" else "the start of the line")
-    return f"plane {one_turn.plane} at {at}, delta0 = {one_turn.delta0:zg}"
+    action, name = one_turn._other_action, "jy" if one_turn.plane == "x" else "jx"
+    other = f", {name} = {action:.4g} m" if action else ""
+    return f"plane {one_turn.plane} at {at}, delta0 = {one_turn.delta0:zg}{other}"
 
 
 def method_text(one_turn: TaylorMap) -> str:

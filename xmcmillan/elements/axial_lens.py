@@ -7,10 +7,10 @@ from typing import Any
 import xobjects as xo
 import xtrack as xt
 
-from .base import ThinElement
+from .base import CheckedElement
 
 
-class AxialMcMillanLens(ThinElement, xt.BeamElement):
+class AxialMcMillanLens(CheckedElement, xt.BeamElement):
     """A thin round lens with the kick -k1l (x, y) / (1 + r^2 / radius^2).
 
     In a ring with equal betas and a quarter-turn phase advance in both planes it conserves the

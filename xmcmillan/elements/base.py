@@ -1,13 +1,15 @@
 """What our elements share: xtrack's flags, checked settings and a versioned saved form."""
 
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xtrack as xt
 
-from .._xsuite.bodies import MISALIGNMENT
+from .._xsuite.names import MISALIGNMENT
 
 FORMAT_VERSION = 1
+LANES_HEADER = Path(__file__).with_name("lanes.h")
 
 
 def check_version(element: object, saved: int, known: int) -> None:
@@ -18,7 +20,7 @@ def check_version(element: object, saved: int, known: int) -> None:
         )
 
 
-class ThinElement:
+class CheckedElement:
     """A mixin for `xt.BeamElement`s. It stands first among the bases."""
 
     has_backtrack = True

@@ -7,14 +7,15 @@ import numpy as np
 import xobjects as xo
 import xtrack as xt
 
-from .base import ThinElement
+from .._xsuite.lines import known_elements, unviewed
+from .base import CheckedElement
 
 if TYPE_CHECKING:
     from ..algebra.taylor import TaylorMap
     from .polynomial_map import PolynomialMap
 
 
-class OneTurnMapExtractor(ThinElement, xt.BeamElement):
+class OneTurnMapExtractor(CheckedElement, xt.BeamElement):
     """Marks an observation point, and records particles there on successive passes.
 
     It does not act on them. `extract` sends its own probes; `fit` uses what you tracked.
@@ -86,20 +87,23 @@ class OneTurnMapExtractor(ThinElement, xt.BeamElement):
 
         The arguments are those of `fast_line`, which cuts the ring where one map is not enough.
         """
-        from ..tracking.fast import one_turn_element
+        from ..tracking.fast.fast_line import one_turn_element
 
         return one_turn_element(line, self._name_in(line), jx, jy, delta, tolerance, symplectic)
 
     def _name_in(self, line: xt.Line) -> str:
-        from .._xsuite.lines import placed_elements, unique_names
+        from ..ring.ring import Ring
 
-        places = [i for i, e in enumerate(placed_elements(line)[0]) if e is self]
+        # By name, since a line that is still being composed is laid out in a copy.
+        ring, known = Ring(line), known_elements(line)
+        twins = [ring.source.get(name) for name, e in known.items() if unviewed(e) is self]
+        places = [i for i, e in enumerate(ring.elements) if any(e is unviewed(t) for t in twins)]
         if len(places) != 1:
             raise ValueError(
                 f"This extractor stands {len(places)} times in the line. Place it once, or name "
                 "the place: xm.one_turn_map(line, at=..., method='probes')."
             )
-        return unique_names(line)[places[0]]
+        return ring.names[places[0]]
 
     def fit(self, order: int = 3, plane: str = "x") -> "TaylorMap":
         """The one-turn map here, fitted to every pair of successive passes that was recorded.
@@ -115,7 +119,7 @@ class OneTurnMapExtractor(ThinElement, xt.BeamElement):
         return fit_map(before[paired][:, :5].T, after[paired][:, :5].T, order, plane)
 
     def to_dict(self, **options: Any) -> dict[str, Any]:
-        saved = ThinElement.to_dict(self, **options)
+        saved = CheckedElement.to_dict(self, **options)
         saved.pop("records", None)
         records = self._passes().flatten()
         return saved | {"records": records} if records.any() else saved

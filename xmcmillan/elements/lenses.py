@@ -12,9 +12,9 @@ from typing import TYPE_CHECKING, Any
 import xobjects as xo
 import xtrack as xt
 
-from .._xsuite.bodies import MISALIGNMENT
+from .._xsuite.names import MISALIGNMENT
 from ..errors import PhysicsError, check_order, warn
-from .base import ThinElement
+from .base import CheckedElement
 
 if TYPE_CHECKING:
     from ..exact import McMillanMap
@@ -46,7 +46,7 @@ def _linear_terms(beta: float, tune: float, k1l: float) -> tuple[float, float]:
     return m12, 2 * math.cos(2 * math.pi * tune) - m12 * k1l
 
 
-class _PlanarLens(ThinElement):
+class _PlanarLens(CheckedElement):
     _tracks_series = True
     k1l: float
     beta: float

@@ -6,7 +6,6 @@
 
 #include "xtrack/headers/track.h"
 
-#define XM_OUTSIDE_MAP -702
 #define XM_REFUSED -703
 #define XM_DEPTH 32  // more than the highest degree
 
@@ -25,21 +24,9 @@ enum {
     typedef double XmReal;
 #endif
 
-#if defined(XO_CONTEXT_CPU) && defined(__GNUC__) && !defined(XTRACK_TPSA_TRACK)
-    #define XM_BLOCKS
-    #define XM_LANES 32
-    #define XM_INLINE static inline __attribute__((always_inline))
-    #define XM_ALIGNED __attribute__((aligned(64)))
-    #define XM_SELECT(part, i) (part)->ipart = (i)
-#else
-    #define XM_LANES 1
-    #define XM_INLINE GPUFUN
-    #define XM_ALIGNED
-    #define XM_SELECT(part, i)
-#endif
-#define XM_EACH for (int l = 0; l < XM_LANES; l++)
 #define XM_VALUE(x) xt_float_or_tpsa_const_part(x)
 typedef XmReal XmRow[XM_LANES];
+#define XM_DOT(a, v) ((a)[0] * v[0][l] + (a)[1] * v[1][l] + (a)[2] * v[2][l] + (a)[3] * v[3][l])
 
 // Five polynomials in five variables. The monomials come depth first, so that each is one
 // variable times a monomial on a short stack: steps holds its degree and that variable.
@@ -48,21 +35,26 @@ typedef XmReal XmRow[XM_LANES];
     XmRow* variables, XmRow* out
 
 #ifdef XM_BLOCKS
-    #ifdef __clang__
-        #define XM_FUSED
-    #else
-        #define XM_FUSED optimize("fp-contract=fast"),
-    #endif
+    typedef float XmSingleRow[XM_LANES];
+    #define XM_SINGLE_POLYNOMIALS \
+        int64_t const count, int64_t const* steps, float const* c, \
+        XmSingleRow* variables, XmSingleRow* out
+    // The map's `change` in single precision, for variables that are scaled to reach 1.
+    typedef struct {
+        void (*evaluate)(XM_SINGLE_POLYNOMIALS);
+        float* coefficients;  // none for double precision
+        double per_unit[5];
+    } XmSingle;
     #define XM_UNROLLED(i, n) _Pragma("GCC unroll 8") for (int i = 0; i < (n); i++)
     // As many vectors side by side as leave all 5 sums of each in registers.
-    #define XM_DEFINE_EVALUATE(name, attributes, bytes, across) \
-        static __attribute__((XM_FUSED attributes)) void name(XM_POLYNOMIALS) { \
-            typedef double Vector __attribute__((vector_size(bytes), may_alias)); \
-            for (int first = 0; first < XM_LANES; first += across * bytes / 8) { \
+    #define XM_DEFINE_EVALUATE(name, arguments, Real, attributes, bytes, across) \
+        static __attribute__((XM_FUSED attributes)) void name(arguments) { \
+            typedef Real Vector __attribute__((vector_size(bytes), may_alias)); \
+            for (int first = 0; first < XM_LANES; first += across * bytes / sizeof(Real)) { \
                 Vector stack[XM_DEPTH][across], sum[5][across]; \
                 Vector const zero = {0}; \
                 XM_UNROLLED(r, across) { \
-                    stack[0][r] = zero + 1.; \
+                    stack[0][r] = zero + (Real) 1; \
                     XM_UNROLLED(k, 5) sum[k][r] = zero + c[k]; \
                 } \
                 for (int64_t i = 1; i < count; i++) { \
@@ -78,6 +70,21 @@ typedef XmReal XmRow[XM_LANES];
         }
     #define XM_EVALUATOR , void (*const evaluate)(XM_POLYNOMIALS)
     #define XM_EVALUATE , evaluate
+    #define XM_SINGLE , XmSingle const* single
+
+    XM_INLINE void XmMap_round(PolynomialMapData el, XmSingle* single) {
+        double const* t = PolynomialMapData_getp1_table(el, 0);
+        int64_t const* steps = PolynomialMapData_getp1_steps(el, 0);
+        double const rx = sqrt(t[XM_LIMITS]), ry = sqrt(t[XM_LIMITS + 1]);
+        double units[5] = {rx, rx, ry, ry, t[XM_DELTA + 1]}, sizes[XM_DEPTH] = {1.};
+        for (int k = 0; k < 5; k++) single->per_unit[k] = 1. / units[k];
+        for (int64_t i = 0, count = PolynomialMapData_get_counts(el, 0); i < count; i++) {
+            int64_t const degree = steps[2 * i];
+            if (i) sizes[degree] = sizes[degree - 1] * units[steps[2 * i + 1]];
+            for (int k = 5 * i; k < 5 * i + 5; k++)
+                single->coefficients[k] = t[XM_TERMS + k] * sizes[degree];
+        }
+    }
 #else
     GPUFUN void XmMap_evaluate(XM_POLYNOMIALS) {
         XmReal stack[XM_DEPTH];
@@ -92,6 +99,7 @@ typedef XmReal XmRow[XM_LANES];
     #define evaluate XmMap_evaluate
     #define XM_EVALUATOR
     #define XM_EVALUATE
+    #define XM_SINGLE
 #endif
 
 // The inverse of 1 - S H / 2, from the upper triangle of the Hessian H. It is near 1: no pivots.
@@ -161,23 +169,15 @@ XM_INLINE void XmMap_solve(
 
 // The `count` particles from `first` on.
 XM_INLINE void XmMap_block(
-    PolynomialMapData el, LocalParticle* part, int64_t const first, int const count XM_EVALUATOR
+    PolynomialMapData el, LocalParticle* part, int64_t const first, int const count
+    XM_EVALUATOR XM_SINGLE
 ) {
     GPUGLMEM double const* t = PolynomialMapData_getp1_table(el, 0);
     XM_ALIGNED XmRow z[4], w[5], change[5], rvv;
     XM_ALIGNED double chi[XM_LANES], scale[XM_LANES], beta0[XM_LANES], valid[XM_LANES];
 
-    XM_EACH {
-        XM_SELECT(part, first + (l < count ? l : 0));
-        z[0][l] = LocalParticle_get_x(part);
-        z[1][l] = LocalParticle_get_px(part);
-        z[2][l] = LocalParticle_get_y(part);
-        z[3][l] = LocalParticle_get_py(part);
-        w[4][l] = LocalParticle_get_delta(part);
-        rvv[l] = LocalParticle_get_rvv(part);
-        chi[l] = LocalParticle_get_chi(part);
-        beta0[l] = LocalParticle_get_beta0(part);
-    }
+    XM_READ(z[0], x); XM_READ(z[1], px); XM_READ(z[2], y); XM_READ(z[3], py);
+    XM_READ(w[4], delta); XM_READ(rvv, rvv); XM_READ(chi, chi); XM_READ(beta0, beta0);
     // In magnets, another species moves as the reference would with its momenta over chi.
     XM_EACH {
         scale[l] = t[XM_CHI] / chi[l];
@@ -186,31 +186,36 @@ XM_INLINE void XmMap_block(
         z[3][l] *= scale[l];
     }
     for (int i = 0; i < 4; i++) XM_EACH z[i][l] -= t[XM_ORBIT_IN + i] + t[XM_ORBIT_IN + 4 + i] * w[4][l];
-    for (int i = 0; i < 4; i++) {
-        XM_EACH w[i][l] = 0.;
-        for (int j = 0; j < 4; j++) XM_EACH w[i][l] += t[XM_TO_NORMAL + 4 * i + j] * z[j][l];
-    }
+    for (int i = 0; i < 4; i++) XM_EACH w[i][l] = XM_DOT(t + XM_TO_NORMAL + 4 * i, z);
     XM_EACH valid[l] =  // false for NaN too
         (POW2(XM_VALUE(w[0][l])) + POW2(XM_VALUE(w[1][l])) <= t[XM_LIMITS])
         & (POW2(XM_VALUE(w[2][l])) + POW2(XM_VALUE(w[3][l])) <= t[XM_LIMITS + 1])
         & (fabs(XM_VALUE(w[4][l])) <= t[XM_DELTA + 1])
         & (fabs(scale[l] - 1.) <= t[XM_CHI + 1])
         & (t[XM_BETA0] * fabs(beta0[l] - t[XM_BETA0]) <= 1e-12) ? 1. : 0.;
-    XM_EACH if (valid[l] == 0) for (int i = 0; i < 5; i++) w[i][l] = 0.;
+    int const whole = XmLanes_all(valid);
+    if (!whole) XM_EACH if (valid[l] == 0) for (int i = 0; i < 5; i++) w[i][l] = 0.;
 
     int64_t const terms = PolynomialMapData_get_counts(el, 0);
-    evaluate(terms, PolynomialMapData_getp1_steps(el, 0), t + XM_TERMS, w, change);
-    if (PolynomialMapData_get_counts(el, 1)) XmMap_solve(el, w, change, valid XM_EVALUATE);
+    GPUGLMEM int64_t const* steps = PolynomialMapData_getp1_steps(el, 0);
+#ifdef XM_BLOCKS
+    if (single->coefficients) {
+        XM_ALIGNED XmSingleRow scaled[5], sums[5];
+        for (int i = 0; i < 5; i++) XM_EACH scaled[i][l] = w[i][l] * single->per_unit[i];
+        single->evaluate(terms, steps, single->coefficients, scaled, sums);
+        for (int i = 0; i < 5; i++) XM_EACH change[i][l] = sums[i][l];
+    } else
+#endif
+    evaluate(terms, steps, t + XM_TERMS, w, change);
+    int const is_implicit = PolynomialMapData_get_counts(el, 1) != 0;
+    if (is_implicit) XmMap_solve(el, w, change, valid XM_EVALUATE);
 
-    for (int i = 0; i < 4; i++) XM_EACH {
-        change[4][l] += t[XM_SLIP_IN + i] * w[i][l];
-        w[i][l] += change[i][l];
-        change[4][l] -= t[XM_SLIP_OUT + i] * w[i][l];
-    }
-    for (int i = 0; i < 4; i++) {
-        XM_EACH z[i][l] = t[XM_ORBIT_OUT + i] + t[XM_ORBIT_OUT + 4 + i] * w[4][l];
-        for (int j = 0; j < 4; j++) XM_EACH z[i][l] += t[XM_FROM_NORMAL + 4 * i + j] * w[j][l];
-    }
+    XM_EACH change[4][l] += XM_DOT(t + XM_SLIP_IN, w);
+    for (int i = 0; i < 4; i++) XM_EACH w[i][l] += change[i][l];
+    XM_EACH change[4][l] -= XM_DOT(t + XM_SLIP_OUT, w);
+    for (int i = 0; i < 4; i++) XM_EACH z[i][l] =
+        t[XM_ORBIT_OUT + i] + t[XM_ORBIT_OUT + 4 + i] * w[4][l]
+        + XM_DOT(t + XM_FROM_NORMAL + 4 * i, w);
     double const length = PolynomialMapData_get_length(el), per_chi = 1. / t[XM_CHI];
     XM_EACH {
         z[1][l] *= chi[l] * per_chi;
@@ -222,6 +227,14 @@ XM_INLINE void XmMap_block(
     int const refused = 1;  // the line radiates or tracks spin
 #else
     int const refused = PolynomialMapData_get_refused(el, 0) != 0;
+#endif
+#ifdef XM_BLOCKS
+    if (!refused && (is_implicit ? XmLanes_all(valid) : whole) && XmLanes_live(part, first, count)) {
+        XM_WRITE(set_x, z[0][l]); XM_WRITE(set_px, z[1][l]);
+        XM_WRITE(set_y, z[2][l]); XM_WRITE(set_py, z[3][l]);
+        XM_WRITE(add_to_zeta, change[4][l]); XM_WRITE(add_to_s, length);
+        return;
+    }
 #endif
     for (int l = 0; l < count; l++) {
         XM_SELECT(part, first + l);
@@ -241,36 +254,28 @@ XM_INLINE void XmMap_block(
 
 #ifdef XM_BLOCKS
     #define XM_DEFINE_TRACK(name, attributes, bytes, across) \
-        XM_DEFINE_EVALUATE(name##_evaluate, attributes, bytes, across) \
-        static __attribute__((attributes)) void name( \
+        XM_DEFINE_EVALUATE(name##_double, XM_POLYNOMIALS, double, attributes, bytes, across) \
+        XM_DEFINE_EVALUATE(name##_single, XM_SINGLE_POLYNOMIALS, float, attributes, bytes, 2) \
+        static __attribute__((XM_FUSED attributes)) void name( \
             PolynomialMapData el, LocalParticle part, int64_t const begin, int64_t const end \
         ) { \
+            int const is_single = PolynomialMapData_get_single_precision(el) != 0; \
+            float rounded[is_single ? 5 * PolynomialMapData_get_counts(el, 0) : 1]; \
+            XmSingle single = {name##_single, is_single ? rounded : NULL}; \
+            if (is_single) XmMap_round(el, &single); \
             for (int64_t i = begin; i < end; i += XM_LANES) \
-                XmMap_block(el, &part, i, end - i < XM_LANES ? end - i : XM_LANES, name##_evaluate); \
+                XmMap_block(el, &part, i, XM_COUNT(i, end), name##_double, &single); \
         }
     XM_DEFINE_TRACK(XmMap_anywhere, noinline, 16, 2)
     #ifdef __x86_64__
-        XM_DEFINE_TRACK(XmMap_avx2, target("avx2,fma"), 32, 2)
-        XM_DEFINE_TRACK(XmMap_avx512, target("avx512f,avx512dq,fma"), 64, 4)
+        XM_DEFINE_TRACK(XmMap_avx2, XM_AVX2, 32, 2)
+        XM_DEFINE_TRACK(XmMap_avx512, XM_AVX512, 64, 4)
     #endif
 #endif
 
 GPUFUN void PolynomialMap_track_local_particle(PolynomialMapData el, LocalParticle* part0) {
 #ifdef XM_BLOCKS
-    #ifdef XO_CONTEXT_CPU_OPENMP
-        int64_t const begin = part0->ipart, end = part0->endpart;
-    #else
-        int64_t const begin = 0, end = LocalParticle_get__num_active_particles(part0);
-    #endif
-    // Chosen here and not by the compiler, since unlike machines may share one cached kernel.
-    #ifdef __x86_64__
-        int64_t const widest = PolynomialMapData_get_widest_vector(el);
-        if (widest >= 512 && __builtin_cpu_supports("avx512dq")) XmMap_avx512(el, *part0, begin, end);
-        else if (widest >= 256 && __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
-            XmMap_avx2(el, *part0, begin, end);
-        else
-    #endif
-        XmMap_anywhere(el, *part0, begin, end);
+    XM_DISPATCH(XmMap, PolynomialMapData_get_widest_vector(el));
 #else
     START_PER_PARTICLE_BLOCK(part0, part);
         XmMap_block(el, part, 0, 1);

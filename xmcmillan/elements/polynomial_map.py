@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from .._xsuite.arrays import arrays_of, write_back
 from ..algebra.linear import symplectic_form
 from ..algebra.sparse import Sparse
-from .base import check_version
+from .base import LANES_HEADER, check_version
 from .map_tables import HIGHEST_DEGREE, tables
 
 FORMAT_VERSION = 1
@@ -56,6 +56,7 @@ class PolynomialMap(xt.BeamElement):
         "length": xo.Float64,
         "refused": xo.Int64[1],
         "widest_vector": xo.Int64,  # [bits]
+        "single_precision": xo.Int64,  # of `change`, on a CPU; only our own tiers ask for it
         "counts": xo.Int64[3],
         "steps": xo.Int64[:],
         "table": xo.Float64[:],
@@ -64,7 +65,7 @@ class PolynomialMap(xt.BeamElement):
         "settings": xo.Float64[:],
         "definition": xo.String,  # Xsuite's pickles drop what an element keeps in Python
     }
-    _extra_c_sources = [Path(__file__).with_suffix(".h")]
+    _extra_c_sources = [LANES_HEADER, Path(__file__).with_suffix(".h")]
     _tracks_series = True
     isthick = True
     allow_rot_and_shift = False
@@ -177,6 +178,19 @@ class PolynomialMap(xt.BeamElement):
         )
 
 
+def set_together(maps: Sequence[PolynomialMap], places: np.ndarray) -> None:
+    """Put the live knobs of these maps on a CPU at these places, from -1 to 1.
+
+    It is far quicker than setting each knob of each, but leaves their record of it behind.
+    """
+    weights: dict[bytes, np.ndarray] = {}
+    for arrays in (element._arrays() for element in maps):
+        powers, table = arrays["powers"], arrays["table"]
+        if (key := powers.tobytes()) not in weights:
+            weights[key] = (places ** powers.reshape(-1, len(places))).prod(axis=1)
+        np.dot(weights[key], arrays["variants"].reshape(-1, len(table)), out=table)
+
+
 def _as_list(array: np.ndarray) -> Any:
     return array.tolist()
 
@@ -187,7 +201,10 @@ def _within(low: float, high: float, value: float) -> bool:
 
 
 def _refusal(name: str, low: float, high: float) -> str:
-    if low == high:
+    if name.startswith(("particles[", "element_refs[")):
+        cause = f"The magnets of this fast line followed {name}, which is frozen into it"
+        cure = "change it in the ring and build a new fast line"
+    elif low == high:
         cause = f"The knob {name!r} is frozen into this fast line"
         cure = f"build one with knobs={{{name!r}: (lowest, highest)}}"
     else:

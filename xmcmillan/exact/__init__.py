@@ -2,12 +2,14 @@
 
 from .._lazy import public_names
 from .approximants import ThinLensRing, approximant
+from .axial import AxialMcMillanMap
 from .estimators import estimate_orbit
 from .hamiltonians import CompanionHamiltonian
 from .lissajous import lissajous_area
 from .mcmillan import McMillanMap
 
 __all__ = [
+    "AxialMcMillanMap",
     "CompanionHamiltonian",
     "McMillanMap",
     "ThinLensRing",

@@ -3,6 +3,9 @@
 import math
 from numbers import Real
 
+import numpy as np
+from numpy.typing import ArrayLike
+
 
 def finite(name: str, value: object) -> float:
     if getattr(value, "shape", None) == ():
@@ -10,3 +13,10 @@ def finite(name: str, value: object) -> float:
     if not isinstance(value, Real) or not math.isfinite(value):
         raise ValueError(f"{name} must be one finite real number, not {value!r}.")
     return float(value)
+
+
+def whole_turns(turn: ArrayLike, instead: str = "") -> np.ndarray:
+    turn = np.asarray(turn, float)
+    if not (np.isfinite(turn) & (turn == np.round(turn))).all():
+        raise ValueError(f"turn must be whole. {instead}".strip())
+    return turn

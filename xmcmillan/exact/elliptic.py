@@ -121,8 +121,10 @@ def jacobi(phase: np.ndarray, complement: np.ndarray) -> tuple[np.ndarray, np.nd
     SciPy's ellipj takes m, in which the complement 1 - m is lost near a separatrix.
     """
     means = [(np.ones_like(complement), np.sqrt(complement))]
-    for _ in range(9):
+    for _ in range(14):  # enough for the least complement that is a float
         a, b = means[-1]
+        if len(means) > 1 and not (a - b > 1e-15 * a).any():
+            break
         means.append(((a + b) / 2, np.sqrt(a * b)))
     sn, cn, dn = np.sin(phase), np.cos(phase), np.ones_like(phase)
     for a, b in reversed(means):

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from ..errors import PhysicsError, check_choice, check_order
 from .algebra import Bifurcation, Cycle, Form
-from .checks import finite
+from .checks import finite, whole_turns
 from .ovals import Eye, Family, Points, families
 from .series import eliminate, tune_and_action
 
@@ -205,9 +205,7 @@ class McMillanMap:
 
     def orbit(self, q: ArrayLike, p: ArrayLike, turn: ArrayLike) -> Points:
         """(q, p) after a whole number of turns, forwards or back, by Jacobi's functions."""
-        turn = np.asarray(turn, float)
-        if not (np.isfinite(turn) & (turn == np.round(turn))).all():
-            raise ValueError("turn must be whole. To move along an oval, use point(action, angle).")
+        turn = whole_turns(turn, "To move along an oval, use point(action, angle).")
         q, p = self._on_ovals(lambda f, q, p, n: f.orbit(q, p, n), q, p, turn, outputs=2)
         return q, p
 

@@ -14,6 +14,11 @@ _WEIGHTS = np.pi / 24 * np.cosh(_STEPS) / (2 + 2 * np.cosh(np.pi * np.sinh(_STEP
 _BLOCK = 128  # intervals at a time, which bounds the memory
 
 
+def mean_value(function: Callable[[float], np.ndarray]) -> np.ndarray:
+    """Over (0, 1), for a function that may be singular at the ends."""
+    return np.asarray(sum(w * function(x) for x, w in zip(_NODES, _WEIGHTS, strict=True)))
+
+
 def action_between(period: Function, low: np.ndarray | float, high: np.ndarray) -> np.ndarray:
     """The integral of period / 2 pi over the energy. It is positive, so nothing cancels."""
     start, width = np.broadcast_arrays(low, high - low)

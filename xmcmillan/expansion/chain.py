@@ -5,16 +5,17 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-import xtrack as xt
 
 from .._progress import progress
 from ..algebra.carry import Bend, carry, fits_at_once
+from ..algebra.linear import beam_frame
 from ..algebra.links import AXES, Links, joined
 from ..algebra.normalised import Frame
 from ..algebra.orbits import running_product
 from ..algebra.polynomial import Basis, basis
 from ..errors import PhysicsError, listing
-from .closed_orbit import beam_frame, check_stable
+from ..ring.closed_orbit import check_stable
+from ..ring.ring import Ring
 from .inventory import Inventory
 from .lattice import Lattice, Round
 from .magnets import Need
@@ -23,17 +24,17 @@ from .truncation import ROUNDING
 
 
 class Chain(Lattice):
-    def __init__(self, line: xt.Line, delta0: float, at: str | None, exact: bool) -> None:
+    def __init__(self, ring: Ring, delta0: float, at: str | None, exact: bool) -> None:
         """With `exact`, no map is shared or cut, and series cross the elements themselves."""
-        super().__init__(line, delta0, at)
-        self._exact, self._parts = exact, Inventory(self.elements, self.parents, align=not exact)
+        super().__init__(ring, delta0, at)
+        self._exact, self._parts = exact, Inventory(self.ring, align=not exact)
         self._found = found = find_orbit(self, self._parts, share=not exact)
-        self._survey, self._orbit = found.survey, found.points
+        self._others, self._orbit = found.others, found.points
         self._jacobians, self._matrices = found.jacobians, found.matrices
         self._tables: list[Links] | None = None  # of the magnets; None to cross them instead
         self._probed: list[tuple[Links, Links | None]] = []
-        self._survey.check_clear()
-        self._survey.check_steady()
+        self._others.check_clear()
+        self._others.check_steady()
         check_stable(self._matrices[-1], self.probed)
         if self.probed and exact:
             raise PhysicsError(
@@ -66,7 +67,7 @@ class Chain(Lattice):
 
         if not stay([*found.shared, *found.frames]):
             return False
-        self._probed = self._survey.local_maps(moving, found.envelope, order)
+        self._probed = self._others.local_maps(moving, found.envelope, order)
         if not stay(probed := self._probed_maps(second_opinion=False)):
             return False
         radius = self._radius(
@@ -163,7 +164,7 @@ class Chain(Lattice):
             for links in probed
             for n, link in enumerate(links.index)
         }
-        image, along = self._survey.real_line.transport(series, terms, self.start, keep, maps)
+        image, along = self._others.elementwise.transport(series, terms, self.start, keep, maps)
         route = np.roll(np.arange(self.size), -self.start)
         after = np.r_[along[route[1:]].sum(axis=(1, 2)), image.sum()]
         self._check_finite(self._parts.link[route], after)
@@ -171,7 +172,7 @@ class Chain(Lattice):
 
     @property
     def probed(self) -> tuple[str, ...]:
-        return tuple(element.name for element in self._survey.active.values())
+        return tuple(element.name for element in self._others.active.values())
 
     @property
     def positions(self) -> np.ndarray:
@@ -179,8 +180,8 @@ class Chain(Lattice):
         return self._parts.positions
 
     @property
-    def has_strangers(self) -> bool:
-        return bool(self._parts.tracks)
+    def has_probed(self) -> bool:
+        return bool(self._parts.routes)
 
     @property
     def has_second_opinion(self) -> bool:
@@ -195,7 +196,7 @@ class Chain(Lattice):
         return np.where(error > ROUNDING * (1 + orders**2), error, 0)
 
     def doubts(self) -> list[str | None]:
-        return self._survey.doubts()
+        return self._others.doubts()
 
     def real_turn(self) -> Round:
-        return partial(self._survey.real_line.turn, self.start)
+        return partial(self._others.elementwise.turn, self.start)

@@ -13,7 +13,7 @@ Change = Callable[[np.ndarray], np.ndarray]  # of points (4, n); NaN for those t
 EPS = np.finfo(float).eps
 PATTERN = np.random.default_rng(0).uniform(-1, 1, (4, 80))  # scattered points in a box
 STEPS = np.geomspace(1e-4, 1e-11, 8)  # of finite differences [m, rad]
-_LADDER = np.geomspace(1e-1, 1e-10, 48)  # half-widths of boxes [m, rad]
+_WIDTHS = np.geomspace(1e-1, 1e-10, 48)  # half-widths of boxes [m, rad]
 _MOST_NODES = {1: 41, 2: 41, 3: 23, 4: 15}  # per axis, by the number of axes
 _ALONG_AXES = np.eye(4)[:, None, :, None] * [-2, -1, 1, 2]
 _DIAGONALS = np.array([[1, 1, 1, 1], [1, -1, -1, 1]]).T
@@ -135,13 +135,13 @@ def interpolants(
         return _misfits(change_of, centre, ends, shape[:, None] * widths, widths, nodes)
 
     # The diagonals find the box at a small part of the cost. Only a whole one can confirm it.
-    ladder, misfits = _LADDER[3e4 * (steps / shape)[list(axes)].min() > _LADDER], np.empty(0)
-    for first in range(0, len(ladder), 12):
-        misfits = np.append(misfits, along_diagonals(ladder[first : first + 12]))
+    widths, misfits = _WIDTHS[3e4 * (steps / shape)[list(axes)].min() > _WIDTHS], np.empty(0)
+    for first in range(0, len(widths), 12):
+        misfits = np.append(misfits, along_diagonals(widths[first : first + 12]))
         if _is_enough(misfits):
             break
     first, expected, tried = _widest_good(misfits), max(misfits.min(), EPS), []
-    for width in progress(ladder[first:], "Probing in smaller boxes"):
+    for width in progress(widths[first:], "Probing in smaller boxes"):
         tried.append(box(width))
         misfits = np.array([one.misfit for one in tried])
         if misfits[-1] < min(30 * expected, 1e-6) or _is_enough(misfits):

@@ -8,9 +8,13 @@ import numpy as np
 from .._xsuite import private_names
 from .._xsuite.bodies import Body, aligned, geometry, raw_body, static
 from .._xsuite.classes import is_excitation, role_of
-from .._xsuite.direct import Reference, trackers
-from .._xsuite.lines import Element, length_of
+from .._xsuite.direct import element_routes
+from .._xsuite.lines import Element, Reference, length_of
+from .._xsuite.push import Route
+from .._xsuite.switches import scatters
+from .._xsuite.trackers import NO_APERTURES
 from ..algebra.links import Links
+from ..ring.ring import Ring
 from .frames import Pose, flat_links, is_flat, poses_of
 from .kinds import Kind
 
@@ -22,17 +26,18 @@ class Inventory:
     ----------
     roles, bodies
         By element: its `role_of`, and its bytes if it has a series kernel.
-    tracks
-        By element, for those that are probed: a function that tracks through a copy.
+    routes, scattering
+        By element, for those that are probed: through a copy at rest. And for those that scatter,
+        through a copy that does.
     entrance, link
         By element: its first link, and that of its body. `entrance` ends with their number.
     """
 
     @private_names()
-    def __init__(
-        self, elements: Sequence[Element], parents: dict[str, Element], align: bool
-    ) -> None:
+    def __init__(self, ring: Ring, align: bool) -> None:
         """Without `align`, a magnet stays one link with its misalignment."""
+        elements, parents = ring.elements, ring.parents
+        self._ignored = ("aperture",) if ring.tracker.flags >= NO_APERTURES else ()
         self._straight: dict[Body, int] = {}
         self._known: dict[Body, tuple[Body, int, tuple[float, ...] | None]] = {}
         distinct = {id(element): element for element in elements}
@@ -48,10 +53,15 @@ class Inventory:
         self.entrance = np.r_[0, np.cumsum(1 + 2 * moved)]
         self.link = self.entrance[:-1] + moved
 
-        foreign = [key for key, row in read.items() if row[0] in ("probed", "aperture")]
-        tracks = dict(zip(foreign, trackers([distinct[k] for k in foreign], parents), strict=True))
-        placed = enumerate(map(id, elements)) if tracks else ()
-        self.tracks = {i: tracks[key] for i, key in placed if key in tracks}
+        foreign = [distinct[key] for key, row in read.items() if row[0] in ("probed", "aperture")]
+        self.routes = self._routes(foreign, scattering=False)
+        self.scattering = self._routes([*filter(scatters, foreign)], scattering=True)
+
+    def _routes(self, distinct: list[Element], scattering: bool) -> dict[int, Route]:
+        found = element_routes(distinct, self._parents, scattering)
+        routes = dict(zip(map(id, distinct), found, strict=True))
+        placed = enumerate(map(id, self._elements)) if routes else ()
+        return {i: routes[key] for i, key in placed if key in routes}
 
     def _read(
         self, element: Element, parents: dict[str, Element], align: bool
@@ -59,7 +69,8 @@ class Inventory:
         """Its role, its body, the number of that body put straight, and its misalignment."""
         role = role_of(element.__class__)
         if role not in ("series", "lens"):
-            return "idle" if is_excitation(element) else role, None, -1, None
+            is_idle = is_excitation(element) or role in self._ignored
+            return "idle" if is_idle else role, None, -1, None
         raw = raw_body(element, parents)
         if (known := self._known.get(raw)) is None:
             whole = static(raw)
@@ -77,7 +88,7 @@ class Inventory:
     def positions(self) -> np.ndarray:
         """s [m] at every entrance, and at the end."""
         lengths = self._geometry[self._number, 0]
-        for i in self.tracks:
+        for i in self.routes:
             lengths[i] = length_of(self._elements[i], self._parents)
         return np.append(0, np.cumsum(lengths))
 

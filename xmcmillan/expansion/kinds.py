@@ -11,12 +11,16 @@ from typing import NamedTuple
 import numpy as np
 
 from .._progress import progress
-from .._xsuite.bodies import Body
+from .._xsuite.bodies import Body, closed_form_bends
 from .._xsuite.classes import changes_reference
-from .._xsuite.direct import Reference, SeriesParticle
+from .._xsuite.direct import SeriesParticle
+from .._xsuite.lines import Reference
 from .._xsuite.tpsa import LOCK, ffi, lib
 from ..algebra import series as tpsa
-from ..algebra.polynomial import Basis
+from ..algebra.links import AXES
+from ..algebra.polynomial import Basis, basis
+
+_ALIKE = 1e-6  # of the largest coefficient: what is left over then needs far fewer degrees
 
 
 class Kind(NamedTuple):
@@ -66,6 +70,23 @@ def about_axis(kinds: Sequence[Kind], axes: tuple[int, ...], terms: Basis) -> np
         for i in new:
             memory.add((kinds[i], axes, terms), changes[i], len(kinds[i].body.data))
     return changes
+
+
+def cheaper_twin(kind: Kind, degree: int) -> Kind | None:
+    """A bend in closed form whose map to this degree is nearly the kind's, if there is one.
+
+    It is the cheapest that comes about as close as the one with all the kind's kicks.
+    """
+    twins = [Kind(body, kind.reference) for body in closed_form_bends(kind.body)]
+    if not twins:
+        return None
+
+    def gap(twin: Kind) -> float:
+        real, close = about_axis([kind, twin], AXES, basis(4, degree))
+        return float(np.abs(close - real).max() / np.abs(real).max())
+
+    least = gap(twins[-1])
+    return next(twin for twin in twins if gap(twin) <= 1.5 * least) if least < _ALIKE else None
 
 
 def expand(

@@ -4,33 +4,31 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 
 import numpy as np
-import xtrack as xt
 
-from .._xsuite import lines
-from .._xsuite.classes import EXCITERS, is_excitation
+from .._xsuite.classes import excitations
+from .._xsuite.lines import reference_of
 from ..algebra.polynomial import Basis
-from ..errors import listing, suggestion, warn
-from .preconditions import MOST_ELEMENTS, check_is_line, check_line
+from ..errors import warn
+from ..ring.preconditions import check_delta0, check_has_map
+from ..ring.python_elements import steered
+from ..ring.ring import Ring
 
 # From points (4, n) to where they are one turn later, and the apertures that some would hit.
 Round = Callable[[np.ndarray], tuple[np.ndarray, tuple[str, ...]]]
 
 
 class Lattice(ABC):
-    """The line's elements as they are now, at one momentum, and a way to cross them."""
+    """A ring at rest, at one momentum, and a way to cross it."""
 
-    def __init__(self, line: xt.Line, delta0: float, at: str | None) -> None:
-        check_is_line(line)
-        if not (np.isfinite(delta0) and delta0 > -1):
-            raise ValueError(f"delta0 must be a finite number above -1, not {delta0!r}.")
-        self.elements, self.parents = lines.placed_elements(line)
-        self.names = lines.unique_names(line) if len(self.elements) <= MOST_ELEMENTS else []
-        check_line(line, self.names, self.elements)
-        if delta0 == 0 and line.twiss_default.get("delta0"):
+    def __init__(self, ring: Ring, delta0: float, at: str | None) -> None:
+        check_delta0(delta0)
+        check_has_map(ring)
+        if delta0 == 0 and ring.twiss_default.get("delta0"):
             warn("line.twiss_default sets delta0, which only twiss reads. Pass delta0 here too.")
-        self.size, self.reference = len(self.elements), (*lines.reference_of(line, delta0).items(),)
-        self._fit = line.metadata.get("fast_line")
-        self.start = 0 if at is None else place_of(at, self.names) % self.size
+        self.ring = ring = ring.copy() if steered(ring) else ring  # or probes would steer the line
+        self.elements, self.parents, self.names = ring.elements, ring.parents, ring.names
+        self.size, self.reference = len(ring), reference_of(ring.source, delta0)
+        self.start, self._fit = ring.row_of(at), ring.source.metadata.get("fast_line")
 
     @abstractmethod
     def expand(self, order: int, plane: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
@@ -64,16 +62,13 @@ class Lattice(ABC):
     def has_second_opinion(self) -> bool: ...
 
     @property
-    def has_strangers(self) -> bool:
+    def has_probed(self) -> bool:
         """Whether any element is known only through particles, if only as passive."""
         return True
 
     @property
     def switched_off(self) -> tuple[str, ...]:
-        if not any(issubclass(cls, EXCITERS) for cls in set(map(type, self.elements))):
-            return ()
-        named = zip(self.names, self.elements, strict=False)
-        return tuple(name for name, element in named if is_excitation(element))
+        return excitations(self.names, self.elements)
 
     def cut(self, order: int, radius: float) -> np.ndarray:
         """The error that shortcuts leave in each order, relative at the amplitude `radius`."""
@@ -91,14 +86,3 @@ class Lattice(ABC):
 
     def doubts(self) -> list[str | None]:
         return []
-
-
-def place_of(at: str, names: list[str]) -> int:
-    if not isinstance(at, str):
-        raise TypeError(f"at must be the name of an element or None, not {at!r}.")
-    if at in names:
-        return names.index(at)
-    repeats = [name for name in names if name.startswith(f"{at}::")]
-    if repeats:
-        raise ValueError(f"{at!r} is ambiguous. Choose one of {listing(repeats)}.")
-    raise ValueError(f"{at!r} is not in the line. {suggestion(at, names)}")

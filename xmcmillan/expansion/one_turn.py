@@ -13,10 +13,11 @@ from ..algebra.normalised import Frame, NormalisedMap
 from ..algebra.polynomial import Basis, basis, basis_of
 from ..algebra.taylor import MAX_ORDER, MAX_ORDER_4D, RealTurn, TaylorMap, seed
 from ..errors import check_choice, check_order
+from ..ring.ring import Ring
 from .chain import Chain
 from .eigenmode import area_density, invariant_surface
 from .interpolation import EPS
-from .lattice import Lattice, Round
+from .lattice import Lattice
 from .whole_turn import WholeTurn
 
 _OUT_OF_PLANE = (
@@ -99,11 +100,11 @@ def expand_line(
     check_choice("plane", plane, (*PLANES, "xy"))
     check_choice("method", method, ("auto", "series", "probes"))
     if method == "probes":
-        ring: Lattice = WholeTurn(line, delta0, at)
+        lattice: Lattice = WholeTurn(Ring(line), delta0, at)
     else:
-        ring = Chain(line, delta0, at, exact=method == "series")
-    start, rows = ring.start, PLANES.get(plane, slice(0, 4))
-    orbit, matrices = ring.expand(int(order), tuple(range(4)[rows]))
+        lattice = Chain(Ring(line), delta0, at, exact=method == "series")
+    start, rows = lattice.start, PLANES.get(plane, slice(0, 4))
+    orbit, matrices = lattice.expand(int(order), tuple(range(4)[rows]))
 
     matrix = matrices[start] @ matrices[-1] @ np.linalg.inv(matrices[start])
     follow_mode = mode_order is not None and plane != "xy" and method != "probes"
@@ -120,21 +121,21 @@ def expand_line(
     )
     first = seed(orbit[start], directions, terms)
     keep = terms.degree if along_ring else (mode_order or 0) * follow_mode
-    floor, density, leak = 64 * EPS * len(ring.probed), None, None
+    floor, density, leak = 64 * EPS * len(lattice.probed), None, None
     if not (follow_mode and coupled):
-        image, along = ring.transport(first, terms, keep)
+        image, along = lattice.transport(first, terms, keep)
         leak = None if plane == "xy" else _leak(first, image, rows, frame, terms, 1e-8 + 10 * floor)
-    if follow_mode and (leak or coupled) and isinstance(ring, Chain):
-        first, image, along = invariant_surface(ring, first, rows, matrix, keep)
+    if follow_mode and (leak or coupled) and isinstance(lattice, Chain):
+        first, image, along = invariant_surface(lattice, first, rows, matrix, keep)
         terms, leak = basis_of(first, 2), None
         density = area_density(first, terms)
 
     series = _without_noise(_normalise(image[rows], frame), frame, terms)
     radius = terms.radius(series, 1)
     reach = min(radius, frame.one_radian)
-    error = floor + ring.cut(terms.degree, reach) + ring.misfit(terms.degree, reach)
-    if ring.has_second_opinion:
-        other = ring.transport(first, terms, second_opinion=True)[0]
+    error = floor + lattice.cut(terms.degree, reach) + lattice.misfit(terms.degree, reach)
+    if lattice.has_second_opinion:
+        other = lattice.transport(first, terms, second_opinion=True)[0]
         error += relative_size(_normalise(other[rows], frame) - series, terms, radius)
     integers = _integer_tunes(matrices[:, rows] @ np.linalg.solve(matrices[start], directions))
     one_turn = TaylorMap(
@@ -143,19 +144,23 @@ def expand_line(
         at=at,
         plane=plane,
         delta0=float(delta0),
-        method="probes" if method == "probes" else "series+probes" if ring.probed else "series",
-        probed=ring.probed,
-        switched_off=ring.switched_off,
+        method="probes" if method == "probes" else "series+probes" if lattice.probed else "series",
+        probed=lattice.probed,
+        switched_off=lattice.switched_off,
         _real_turn=RealTurn(
-            partial(_tracked, ring.real_turn(), first, frame, rows), ring.has_strangers
+            lattice.real_turn(),
+            partial(_on_surface, first, frame),
+            rows,
+            lattice.has_probed,
+            lattice.has_second_opinion,
         ),
     )
     leak = leak and f"Plane {plane} is not invariant: {leak}. {_OUT_OF_PLANE}"
-    doubts = [*ring.doubts(), leak or not_symplectic(one_turn)]
+    doubts = [*lattice.doubts(), leak or not_symplectic(one_turn)]
     one_turn = replace(one_turn, warnings=tuple(filter(None, doubts)))
-    if along is None or not ((follow_mode or along_ring) and isinstance(ring, Chain)):
+    if along is None or not ((follow_mode or along_ring) and isinstance(lattice, Chain)):
         return one_turn, None
-    return one_turn, Transport(ring.names, ring.positions, along[:, rows].copy())
+    return one_turn, Transport(lattice.names, lattice.positions, along[:, rows].copy())
 
 
 def without_rounding_coupling(matrix: np.ndarray) -> np.ndarray:
@@ -177,13 +182,9 @@ def _without_noise(series: np.ndarray, frame: Frame, terms: Basis) -> np.ndarray
     return series
 
 
-def _tracked(
-    once_round: Round, surface: np.ndarray, frame: Frame, rows: slice, points: np.ndarray
-) -> tuple[np.ndarray, tuple[str, ...]]:
-    """Real particles, started where the map takes them to be in the other plane."""
-    start = basis_of(surface, len(points)).evaluate(surface, frame.normalised(*points))
-    after, hit = once_round(start)
-    return after[rows], hit
+def _on_surface(surface: np.ndarray, frame: Frame, points: np.ndarray) -> np.ndarray:
+    """With the coordinates that the map takes these points to have in the other plane."""
+    return basis_of(surface, len(points)).evaluate(surface, frame.normalised(*points))
 
 
 def _integer_tunes(modes: np.ndarray) -> tuple[int, ...]:

@@ -1,6 +1,6 @@
 """The Taylor map of any one element, found by tracking particles through it.
 
-One mechanism serves every class. A survey on five scales tells whether the element is passive,
+One mechanism serves every class. Probes on five scales tell whether the element is passive,
 or a polynomial of low degree to rounding: then it costs no accuracy. Any other element is
 interpolated, in the coordinates that it responds to.
 """
@@ -12,14 +12,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._xsuite.direct import Track
+from .._xsuite.push import Route
 from ..algebra.links import AXES, Links
 from ..algebra.polynomial import basis, basis_of
-from ..errors import PhysicsError
+from ..errors import NoSeries, PhysicsError
 from .interpolation import EPS, PATTERN, best_steps, interpolants
-from .probes import LATER, Probes, Stage
+from .probes import LATER, Stage
 
-SCALES = np.array([1e-1, 1e-2, 1e-3, 1e-4, 1e-5])  # half-widths of the survey's boxes [m, rad]
+SCALES = np.array([1e-1, 1e-2, 1e-3, 1e-4, 1e-5])  # half-widths of the boxes [m, rad]
 _NEAR = SCALES[-1] * PATTERN[:, :16]
 _TURNS = np.geomspace(1, 1e7, 80).astype(int) + np.arange(80)
 
@@ -39,8 +39,7 @@ class ProbedElement:
     """An element that power series cannot cross, met by the orbit at `centre`."""
 
     name: str
-    track: Track
-    probes: Probes
+    route: Route
     stage: Stage
     centre: np.ndarray
     compiled: bool
@@ -48,7 +47,7 @@ class ProbedElement:
     names: Sequence[str] = ()  # of the elements inside, if this is a stretch of a line
 
     def change(self, points: np.ndarray, **others: Any) -> np.ndarray:
-        return self.probes.send(self.track, self.stage, points, **others)[:4] - points
+        return self.stage.send(self.route, points, **others)[:4] - points
 
     @cached_property
     def _boxes(self) -> np.ndarray:
@@ -56,7 +55,7 @@ class ProbedElement:
         return self.centre[:, None, None] + SCALES[:, None] * PATTERN[:, None]
 
     @cached_property
-    def _survey(self) -> np.ndarray:
+    def _box_changes(self) -> np.ndarray:
         return self.change(self._boxes.reshape(4, -1)).reshape(self._boxes.shape)
 
     @property
@@ -72,12 +71,14 @@ class ProbedElement:
         """Whether every probe that gets through comes out as it went in."""
         if self.known_steps is not None:
             return False
-        return not (np.abs(self._survey) > self._rounding(SCALES[:, None])).any()
+        return not (np.abs(self._box_changes) > self._rounding(SCALES[:, None])).any()
 
     @cached_property
     def polynomial(self) -> np.ndarray | None:
         """The change (4, terms) about the centre, if it has degree 3 or less to rounding."""
-        return _exact_polynomial(self.centre, self._survey) if self.known_steps is None else None
+        return (
+            _exact_polynomial(self.centre, self._box_changes) if self.known_steps is None else None
+        )
 
     @cached_property
     def steps(self) -> np.ndarray:
@@ -95,7 +96,7 @@ class ProbedElement:
 
         def send(part: np.ndarray) -> np.ndarray:
             chosen = {name: values[part] for name, values in others.items()}
-            return self.probes.send(self.track, self.stage, points[:, part], **chosen)
+            return self.stage.send(self.route, points[:, part], **chosen)
 
         # Python code may read the first particle's turn for all.
         parts = np.split(np.arange(count * rounds), 1 if self.compiled else rounds)
@@ -108,8 +109,8 @@ class ProbedElement:
         if np.isnan(self.change(self._near)).any():
             name = self.name
             if self.names:
-                self.track(bunch := self.probes.at(self.stage, self._near))
-                name = self.names[bunch.particles.at_element[np.argmin(bunch.particles.state)]]
+                after = self.stage.cross(self.route, self._near)
+                name = self.names[after["at_element"][np.argmin(after["state"])]]
             raise PhysicsError(
                 f"Probe particles are lost on {name!r} within {SCALES[-1]:g} m of the orbit "
                 f"(x = {self.centre[0]:.4g} m, y = {self.centre[2]:.4g} m). Open or remove that "
@@ -195,7 +196,7 @@ class ProbedElement:
         shape = np.clip(reach / reach[list(axes)].max(), 1e-3, 1)
         best, other = interpolants(self.change, self.centre, axes, shape, degree, self.steps)
         if not best.misfit < 1e-6:
-            raise PhysicsError(
+            raise NoSeries(
                 f"Element {self.name!r} is not smooth at the closed orbit, so it has no Taylor "
                 "map there. Replace it with a smooth model, or remove it."
             )
@@ -212,12 +213,12 @@ def _pattern_fit(degree: int) -> tuple[np.ndarray, np.ndarray]:
     return monomials, np.linalg.pinv(monomials)
 
 
-def _exact_polynomial(centre: np.ndarray, survey: np.ndarray) -> np.ndarray | None:
-    """The polynomial of degree up to 3 that reproduces the survey to rounding, if there is one."""
-    first = 1 + max(np.flatnonzero(np.isnan(survey).any(axis=(0, 2))), default=-1)
+def _exact_polynomial(centre: np.ndarray, changes: np.ndarray) -> np.ndarray | None:
+    """The polynomial of degree up to 3 that gives these changes to rounding, if there is one."""
+    first = 1 + max(np.flatnonzero(np.isnan(changes).any(axis=(0, 2))), default=-1)
     if first == len(SCALES):
         return None
-    width, change = SCALES[first], survey[:, first:]
+    width, change = SCALES[first], changes[:, first:]
     noise = 64 * EPS * (np.abs(change).max() + np.abs(centre).max() + width)
     for degree in (1, 2, 3):
         terms, (monomials, to_fit) = basis(4, degree), _pattern_fit(degree)

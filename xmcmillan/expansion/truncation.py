@@ -44,18 +44,21 @@ def trimmed(links: Links, envelope: np.ndarray, allowed: np.ndarray) -> tuple[Li
     return replace(links, change=links.change * (links.terms.degrees <= last)[:, None]), lost
 
 
-def missing_terms(links: Links, envelope: np.ndarray, hidden: np.ndarray, last: int) -> np.ndarray:
+def missing_terms(
+    links: Links, envelope: np.ndarray, hidden: np.ndarray, last: int, whole: bool
+) -> np.ndarray:
     """The sizes (n, last + 1) of the terms beyond each polynomial, extrapolated from its own.
 
     `envelope` (places, 4) is each coordinate's reach at unit amplitude. `hidden` marks the links
-    with a field that has not shown yet.
+    with a field that has not shown yet. Only `whole` maps bound their growth by their size: the
+    difference of two is small, and grows as fast.
     """
     top, reach, size = links.terms.degree, envelope[links.index], _sizes(links, envelope)
     size[:2] = [[np.inf], [1]]
 
     # Two degrees at a time, since symmetry often leaves out every other one.
     ratio = np.sqrt(np.fmax(size[top] / size[top - 2], size[top - 1] / size[top - 3]))
-    steepest = np.max(size[2:] ** (1 / np.arange(1, top))[:, None], axis=0)
+    steepest = np.max(size[2:] ** (1 / np.arange(1, top))[:, None], axis=0) if whole else np.inf
     growth = np.fmax(np.fmin(ratio, steepest), reach[:, 1::2].max(axis=1))  # at least an angle
     first = growth * np.maximum(size[top], growth * size[top - 1])
     sharp = hidden * reach[:, 0::2].max(axis=1) / _FINEST

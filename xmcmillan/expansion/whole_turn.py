@@ -3,27 +3,25 @@
 from functools import partial
 
 import numpy as np
-import xobjects as xo
-import xtrack as xt
 
-from .._xsuite import lines
-from .._xsuite.direct import Bunch
+from .._xsuite.beam import COORDINATES
+from .._xsuite.lines import other_context
+from .._xsuite.push import Route
+from .._xsuite.switches import switch_off
+from .._xsuite.trackers import NO_APERTURES, NO_GLOBAL_LIMIT, NO_RF, line_track
+from ..algebra.linear import envelope_of
 from ..algebra.links import Links
 from ..algebra.polynomial import Basis
 from ..errors import PhysicsError
-from .closed_orbit import (
-    check_no_gain,
-    check_stable,
-    envelope_of,
-    no_closed_orbit,
-    shoot,
-)
+from ..ring.closed_orbit import check_stable, no_closed_orbit
+from ..ring.ring import Ring
 from .interpolation import slopes, stencil
 from .lattice import Lattice, Round
-from .probes import COORDINATES, Probes, Stage
+from .probes import Stage, check_no_gain, tracked_orbit
 from .probing import ProbedElement
 
 _CAVEAT = " Crab cavities and RF multipoles do the same to whole-turn probes: use method='auto'."
+_STEADY = NO_RF | NO_GLOBAL_LIMIT
 
 
 class WholeTurn(Lattice):
@@ -31,22 +29,22 @@ class WholeTurn(Lattice):
 
     probed = ("the whole turn",)
 
-    def __init__(self, line: xt.Line, delta0: float, at: str | None) -> None:
-        super().__init__(line, delta0, at)
-        self._line = lines.private_line(self.elements, self.parents, lines.context_of(line))
-        self._probes, self._stage = Probes(), Stage(self.reference)
+    def __init__(self, ring: Ring, delta0: float, at: str | None) -> None:
+        super().__init__(ring, delta0, at)
+        ring = ring.copy(other_context(ring.source))
+        self._line, self._stage = ring.compiled, Stage(self.reference)
+        switch_off(self._line, ring.elements, keep_damping=True)
 
     def expand(self, order: int, plane: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
-        found = shoot(self._turn_from(0, np.zeros(4)).change)
+        route = self._route(0)
+        found = tracked_orbit(lambda points: self._stage.send(route, points)[:4])
         point = np.zeros(4) if found is None else found
         turn = self._turn_from(0, point)
         along = self._trajectory(point, turn.steps)
         turn.check_steady()
         if found is None:
             raise no_closed_orbit()
-        check_no_gain(
-            self._stage, self._probes.stage_after(turn.track, self._stage, point), self.probed
-        )
+        check_no_gain(self._stage, self._stage.after(route, point), self.probed)
         orbit, matrices = along[..., 0], along[..., 1:]
         check_stable(matrices[-1], self.probed, _CAVEAT)
         turn = self._turn_from(self.start, orbit[self.start])
@@ -55,10 +53,18 @@ class WholeTurn(Lattice):
         self._maps: tuple[Links, Links | None] = turn.links(0, plane, reach, order)
         return orbit, matrices
 
+    def _route(self, start: int, apertures: bool = True) -> Route:
+        flags = _STEADY if apertures else _STEADY | NO_APERTURES
+        return line_track(self._line, flags, ele_start=start, num_elements=self.size)
+
+    def _turn_from(self, start: int, centre: np.ndarray) -> ProbedElement:
+        route = self._route(start)
+        return ProbedElement(*self.probed, route, self._stage, centre, False, names=self.names)
+
     def _trajectory(self, point: np.ndarray, steps: np.ndarray) -> np.ndarray:
         """From `point` at the start, beside its matrices: (size + 1, 4, 1 + 4)."""
-        bunch = self._probes.at(self._stage, stencil(point, steps[None]))
-        self._line.track(_on_context(self._line, bunch), turn_by_turn_monitor="ONE_TURN_EBE")
+        recorded = line_track(self._line, _STEADY, turn_by_turn_monitor="ONE_TURN_EBE")
+        self._stage.cross(recorded, stencil(point, steps[None]))
         record = self._line.record_last_track
         along = np.array([getattr(record, name) for name in COORDINATES]).transpose(2, 0, 1)
         alive = (record.state > 0).all(axis=0) & np.isfinite(along).all(axis=(1, 2))
@@ -81,64 +87,13 @@ class WholeTurn(Lattice):
         return (other if second_opinion and other else best).apply(series, terms), None
 
     def real_turn(self) -> Round:
-        return partial(_real_turn, self._line, self.start, self._stage, self.names)
-
-    def _turn_from(self, start: int, centre: np.ndarray) -> ProbedElement:
-        recorder = self._line.get(self._line.element_names[start])
-
-        def track(bunch: Bunch) -> None:
-            # An extractor at the start records the turn, where its buffer covers these probes.
-            if hasattr(recorder, "_passes") and not bunch.fields["at_turn"].any():
-                self._track_into(recorder, bunch.particles, start)
-            else:
-                _go_round(self._line, start, bunch)
-
-        return ProbedElement(
-            *self.probed, track, self._probes, self._stage, centre, False, names=self.names
-        )
-
-    def _track_into(self, recorder: lines.Element, particles: xt.Particles, start: int) -> None:
-        count, spare = len(particles.x), Probes()
-        for first in range(0, count, recorder.num_particles):
-            batch = slice(first, min(first + recorder.num_particles, count))
-            points = np.array([getattr(particles, name)[batch] for name in COORDINATES])
-            probes = _on_context(self._line, spare.at(self._stage, points))
-            recorder.clear()
-            self._line.track(probes, ele_start=start, num_elements=self.size + 1)
-            second = recorder._passes()[: points.shape[1], 1].T
-            for name, values in zip(COORDINATES, second, strict=False):
-                getattr(particles, name)[batch] = values
-            probes = probes.copy(_context=lines.own_context())
-            original = np.argsort(probes.particle_id)
-            particles.state[batch] = second[5] == start + 1
-            particles.at_element[batch] = probes.at_element[original]
-
-
-def _on_context(line: xt.Line, bunch: Bunch) -> xt.Particles:
-    context = lines.context_of(line)
-    if isinstance(context, xo.ContextCpu) and not context.openmp_enabled:
-        return bunch.particles
-    return bunch.particles.copy(_context=context)
-
-
-def _go_round(line: xt.Line, start: int, bunch: Bunch) -> None:
-    moved = _on_context(line, bunch)
-    line.track(moved, ele_start=start, num_elements=len(line.element_names))
-    if moved is not bunch.particles:
-        back = moved.copy(_context=lines.own_context())
-        for name, values in bunch.fields.items():
-            values[:] = getattr(back, name)
+        guarded, free = (self._route(self.start, apertures) for apertures in (True, False))
+        return partial(_real_turn, guarded, free, self._stage, self.names)
 
 
 def _real_turn(
-    line: xt.Line, start: int, stage: Stage, names: list[str], points: np.ndarray
+    guarded: Route, free: Route, stage: Stage, names: list[str], points: np.ndarray
 ) -> tuple[np.ndarray, tuple[str, ...]]:
-    probes, flags = Probes(), line.tracker.track_flags
-    _go_round(line, start, bunch := probes.at(stage, points))
-    places = np.unique(bunch.fields["at_element"][bunch.fields["state"] == 0])
-    flags.XS_FLAG_IGNORE_LOCAL_APERTURE = True
-    try:
-        after = probes.send(partial(_go_round, line, start), stage, points)
-    finally:
-        flags.XS_FLAG_IGNORE_LOCAL_APERTURE = False
-    return after[:4], tuple(names[i] for i in places)
+    after = stage.cross(guarded, points)
+    places = np.unique(after["at_element"][after["state"] == 0])
+    return stage.send(free, points)[:4], tuple(names[i] for i in places)

@@ -3,6 +3,8 @@
 from .._lazy import lazy_names
 
 _HOMES = {
+    "Foil": "spill.foil",
+    "GaussianBeam": "spill.beam",
     "Ramp": "spill.ramp",
     "Septum": "septum.foil",
     "Spill": "spill.result",

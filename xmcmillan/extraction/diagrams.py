@@ -11,10 +11,13 @@ from numpy.typing import ArrayLike
 from scipy.interpolate import make_interp_spline
 
 from .._progress import progress
+from .._xsuite.copying import copy_line
+from .._xsuite.trackers import restore_tracker, settings_of
 from ..errors import PhysicsError, check_choice, warn
-from ..expansion.preconditions import check_is_line
-from ..knobs import check_knob
-from ..twiss.analysis import DEFAULT_ORDER, DOUBTFUL_ERROR, analyse
+from ..ring.knobs import check_knob
+from ..ring.preconditions import check_is_line
+from ..twiss.analysis import DOUBTFUL_ERROR, analyse
+from ..twiss.series import DEFAULT_ORDER, DefaultOrder
 from .septum.foil import cell
 from .septum.kobayashi import first_order_area
 
@@ -143,6 +146,8 @@ def steinbach(
     plane: str = "x",
     gauge: str = "averaged",
     method: str = "auto",
+    jx: float = 0.0,
+    jy: float = 0.0,
 ) -> Steinbach:
     """The stable area at each momentum offset in `deltas` and each of a knob's `values`.
 
@@ -156,13 +161,14 @@ def steinbach(
     settings = np.array([np.nan]) if values is None else scan_of("values", values)
     if knob is not None:
         check_knob(line, knob)
-        line = line.copy()
+        tracker, line = settings_of(line), copy_line(line)
+        restore_tracker(line, tracker)
 
     tune, area, error, kobayashi = np.full((4, len(deltas), len(settings)), np.nan)
     for j, i in progress([*np.ndindex(len(settings), len(deltas))], "Steinbach diagram"):
         if knob is not None:
             line[knob] = float(settings[j])
-        nt = analyse(line, order, at, plane, deltas[i], gauge, method)
+        nt = analyse(line, order, at, plane, deltas[i], gauge, method, jx=jx, jy=jy)
         tune[i, j] = nt.tune
         if nt.separatrix is not None:
             area[i, j], error[i, j] = nt.separatrix.area, nt.separatrix.error
@@ -174,15 +180,16 @@ def steinbach(
             f"The knob {knob!r} moves neither the tune nor the stable area. "
             "Choose one that drives quadrupoles or the resonance's sextupoles."
         )
+    advice = "" if isinstance(order, DefaultOrder) else ", or leave out order"
     if (rough := error > DOUBTFUL_ERROR).any():
         warn(
             f"The stable area is known to worse than {DOUBTFUL_ERROR:.0%} at {rough.sum()} of the "
-            f"{rough.size} points; see `error`. Try another order, or stay nearer the resonance."
+            f"{rough.size} points; see `error`. Stay nearer the resonance{advice}."
         )
     if np.isnan(area).any():
         warn(
-            f"K({order}) has no separatrix at {np.isnan(area).sum()} of {area.size} points, whose "
-            "area is NaN. Scan nearer the resonance, or change the order."
+            f"K has no separatrix at {np.isnan(area).sum()} of {area.size} points, whose "
+            f"area is NaN. Scan nearer the resonance{advice}."
         )
     return Steinbach(
         knob=knob,

@@ -10,7 +10,7 @@ import xtrack as xt
 from numpy.typing import ArrayLike
 
 from .._progress import progress
-from ..twiss.analysis import DEFAULT_ORDER
+from ..twiss.series import DEFAULT_ORDER
 from .diagrams import scan_of
 from .septum.foil import Septum, at_septum
 from .septum.kobayashi import why_no_kobayashi
@@ -131,6 +131,8 @@ def hardt(
     plane: str = "x",
     gauge: str = "averaged",
     method: str = "auto",
+    jx: float = 0.0,
+    jy: float = 0.0,
 ) -> Hardt:
     """How far the extracted beam's angle at a septum depends on its momentum.
 
@@ -150,7 +152,7 @@ def hardt(
         The element at whose entrance the septum stands; by default the line's start.
     thickness
         Of the foil [m].
-    order, plane, gauge, method
+    order, plane, gauge, method, jx, jy
         As in `nonlinear_twiss`.
 
     Raises
@@ -162,6 +164,7 @@ def hardt(
     if not np.ptp(deltas) > 0:
         raise ValueError("deltas must hold at least two different momentum offsets.")
     shared: dict[str, Any] = dict(at=at, order=order, plane=plane, gauge=gauge, method=method)
+    shared |= {"jx": jx, "jy": jy}
     momenta = progress(deltas, "Hardt's condition")
     septa = (at_septum(line, position, thickness=thickness, delta0=d, **shared) for d in momenta)
     return Hardt(septa=tuple(septa))

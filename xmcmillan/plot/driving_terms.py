@@ -4,7 +4,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..twiss.driving_terms import DrivingTerms, order_of
+from ..twiss.normal_form.driving_terms import DrivingTerms, order_of
 
 _UNITS = {2: "", 3: " [m$^{-1/2}$]", 4: " [m$^{-1}$]", 5: " [m$^{-3/2}$]", 6: " [m$^{-2}$]"}
 

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from ..extraction.diagrams import Steinbach
 from ..extraction.overlap import Hardt
 from ..extraction.septum.foil import Septum, separatrix_of
-from ..extraction.septum.turns import normalised
+from ..extraction.septum.plane import normalised
 from ..twiss.result import NonlinearTwiss
 from .legends import legend_above
 from .phase_space import CURVE, SEPARATRIX, TRACKED

@@ -6,7 +6,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..twiss.level_curves import direction
+from ..twiss.invariant.level_curves import direction
 from ..twiss.map_result import DOUBTFUL_DRIFT
 from ..twiss.result import NonlinearTwiss
 from .legends import legend_above

@@ -24,6 +24,7 @@ def plot_spills(
     if figure is None:
         figure = plt.figure(figsize=(9.6, 6.6), layout="constrained")
     (ramp, rate), (losses, phase_space) = figure.subplots(2, 2)
+    plane = spills[0].plane
     designed = any(np.isfinite(s.ramp.resonance) and not len(s.ramp.rounds) for s in spills)
     # The tune is drawn only where it is what extracts; sextupoles leave it almost where it was.
     by_tune = all(_closes_in(spill.ramp) for spill in spills)
@@ -37,10 +38,10 @@ def plot_spills(
 
     if by_tune:
         for tune in {spill.ramp.resonance for spill in spills}:
-            label = f"resonance, $Q_x$ = {Fraction(tune).limit_denominator(12)}"
+            label = f"resonance, $Q_{plane}$ = {Fraction(tune).limit_denominator(12)}"
             ramp.axhline(tune, color="0.35", ls="--", lw=1, label=label)
         ramp.ticklabel_format(useOffset=False)
-    ramp.set(title="Ramp", ylabel="$Q_x$" if by_tune else spills[0].ramp.knob)
+    ramp.set(title="Ramp", ylabel=f"$Q_{plane}$" if by_tune else spills[0].ramp.knob)
     rate.set(title="Spill (dotted: forecast)" if designed else "Spill", ylabel="beam [% / ms]")
     losses.set(title="Losses", ylabel="beam, cumulative [%]")
     for ax in (rate, losses):
@@ -49,6 +50,33 @@ def plot_spills(
         ax.set_xlabel("time [ms]")
         ax.legend(loc="best" if ax is ramp else "upper left", fontsize="small", frameon=False)
     return figure
+
+
+def plot_loss_map(spill: Spill, ax: Axes | None = None) -> Axes:
+    ax = ax or plt.figure(figsize=(9.6, 3.6), layout="constrained").subplots()
+    one, lost = 100 / len(spill.fate), spill.fate == "lost"
+    kinds = (
+        (spill.fate == "foil", "absorbed in a foil", FOIL, 3.0),
+        (lost & spill.scattered, "lost after scattering in one", COLOURS[0], 1.5),
+        (lost & ~spill.scattered, "lost otherwise", COLOURS[1], 1.0),
+    )
+    for chosen, label, colour, width in kinds:
+        s, counts = np.unique(spill.s[chosen], return_counts=True)
+        if len(s):
+            label += f": {one * counts.sum():.2f} %"
+            ax.vlines(s, one / 2, one * counts, colour, lw=width, label=label)
+            ax.plot(s, one * counts, "o", ms=2 * width, color=colour)
+    losses = spill.losses
+    for rank, name in enumerate([*losses][:3]):
+        top, place = one * losses[name], spill.s[spill.element == name][0]
+        ax.annotate(name, (place, top), (6, 2 - 4 * rank), textcoords="offset points", size="small")
+    margin = 0.01 * spill.circumference or 1.0
+    ax.set(xlabel="$s$ [m]", ylabel="beam [%]", yscale="log", title="Loss map")
+    ax.set(xlim=(-margin, spill.circumference + margin))
+    ax.set_ylim(one / 2, 4 * one * max(losses.values(), default=1))
+    if losses:
+        ax.legend(fontsize="small", frameon=False)
+    return ax
 
 
 def _closes_in(ramp: Ramp) -> bool:
@@ -84,12 +112,14 @@ def _draw_losses(ax: Axes, spill: Spill, colour: str, label: str) -> None:
 
 def _draw_phase_space(ax: Axes, spill: Spill, label: str) -> None:
     out, foil = spill.extracted, spill.fate == "foil"
-    x, px = 1e3 * spill.x, 1e3 * spill.px
+    foil &= spill.element == ("septum" + f"_{len(spill.other_septa) + 1}" * bool(spill.other_septa))
+    q = spill.plane
+    x, px = 1e3 * getattr(spill, q), 1e3 * getattr(spill, "p" + q)
     dots = ax.scatter(x[out], px[out], 3, _ms(spill, spill.turn[out]), lw=0, rasterized=True)
     ax.figure.colorbar(dots, ax=ax, label="time [ms]")
     faces = 1e3 * (spill.position + np.sign(spill.position) * np.array([0, spill.thickness]))
     ax.axvspan(*faces, color=FOIL, alpha=0.3, label="foil")
     ax.plot(x[foil], px[foil], ".", ms=2, color=FOIL, label="lost on the foil", rasterized=True)
     place = f" at {spill.at}" if spill.at else ""
-    ax.set(title=f"Extracted{place}: {label}", xlabel="$x$ [mm]", ylabel="$p_x$ [mrad]")
+    ax.set(title=f"Extracted{place}: {label}", xlabel=f"${q}$ [mm]", ylabel=f"$p_{q}$ [mrad]")
     ax.legend(fontsize="small", frameon=False, markerscale=3)

@@ -12,7 +12,8 @@ from .. import lattices
 from .._progress import timed
 from .._xsuite.environment import names_apart
 from ..errors import listing, warn
-from ..knobs import check_live_knob, knob_names
+from ..ring.knobs import check_live_knobs, knob_names
+from ..ring.trial import check_xsuite
 from .choices import choose_sequence, match_case
 from .decoding import decode
 from .madx.fallback import assign_with_xtrack, read_with_xtrack
@@ -59,12 +60,12 @@ def load_with(
     """`load`, and then set knobs. An unknown knob is an error: setting it would do nothing."""
     if not files or not all(isinstance(file, str | os.PathLike) for file in files):
         raise TypeError("Give one or more paths, as in load('ring.seq', 'optics.str').")
+    check_xsuite()
     line, doubts, placing = _read([Path(file) for file in files], sequence, settings)
     with names_apart(line.env):
-        for typed, value in settings.items():
-            name = match_case(typed, knob_names(line))
-            if name not in placing:
-                check_live_knob(line, name)
+        named = {match_case(typed, knob_names(line)): value for typed, value in settings.items()}
+        check_live_knobs(line, [name for name in named if name not in placing])
+        for name, value in named.items():
             line.vars[name] = value
     for doubt in doubts:
         warn(doubt)

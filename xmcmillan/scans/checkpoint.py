@@ -10,12 +10,13 @@ from typing import Any
 import numpy as np
 
 from .. import _storage
+from .._xsuite.lines import saved_form
+from .._xsuite.references import global_names
 from ..errors import warn
 from .worker import Job, Row
 
 FORMAT_VERSION = 2
 _REFERENCE = ("chi", "charge_ratio", "delta", "anomalous_magnetic_moment")
-_LINE_SETTINGS = ("_radiation_model", "enable_time_dependent_vars", "twiss_default")
 
 
 class Checkpoint:
@@ -71,11 +72,11 @@ def _key(point: Row) -> str:
 
 def _fingerprint(job: Job, version: int = FORMAT_VERSION) -> str:
     """Of what decides the rows. It must not depend on the process, or on earlier tracking."""
-    saved = job.line.to_dict()
+    lattice, expressions, settings = saved_form(job.line)
     particle = job.line.particle_ref
     facts = [
-        {key: saved.get(key) for key in ("elements", "element_names", "_var_management_data")},
-        sorted(map(str, saved.get("_var_manager", ()))),
+        lattice,
+        expressions,
         particle and [particle.mass0, particle.q0, particle.p0c[0]],
         job.options,
         [_describe(function) for function in (job.measure, job.errors)],
@@ -84,7 +85,7 @@ def _fingerprint(job: Job, version: int = FORMAT_VERSION) -> str:
         facts += [
             particle and [getattr(particle, name)[0] for name in _REFERENCE],
             {name: value for name, value in job.line.config.items() if value},
-            {name: saved["_extra_config"].get(name) for name in _LINE_SETTINGS},
+            settings,
         ]
     text = json.dumps(facts, sort_keys=True, default=lambda value: np.asarray(value).tolist())
     return hashlib.sha256(text.encode()).hexdigest()[:24]
@@ -113,12 +114,7 @@ def _describe(value: Any, depth: int = 0) -> Any:
     if isinstance(value, FunctionType):
         if str(value.__module__).startswith("xmcmillan."):
             return value.__qualname__
-        read = [value.__globals__.get(name) for name in _global_names(value.__code__)]
+        read = [value.__globals__.get(name) for name in global_names(value.__code__)]
         read += [cell.cell_contents for cell in value.__closure__ or ()]
         return each([value.__code__, value.__defaults__, value.__kwdefaults__, *read])
     return type(value).__name__
-
-
-def _global_names(code: CodeType) -> list[str]:
-    inner = (name for c in code.co_consts if isinstance(c, CodeType) for name in _global_names(c))
-    return [*code.co_names, *inner]

@@ -17,12 +17,14 @@ import xtrack as xt
 from tqdm.auto import tqdm
 
 from .. import _storage
-from .._xsuite import lines, pickling
+from .._xsuite import lines
+from .._xsuite.copying import copy_line, dumps
+from .._xsuite.trackers import settings_of
 from ..errors import listing, suggestion, warn
-from ..knobs import check_live_knob
+from ..ring.knobs import check_live_knobs
 from ..twiss.analysis import nonlinear_twiss
 from .checkpoint import Checkpoint
-from .worker import Job, Row, forget, reason, run_point, standard_measure
+from .worker import Job, Row, forget, options_among, reason, run_point, standard_measure
 
 MOST_POINTS = 10**6
 _TEXTS = ("failure", "warning")
@@ -91,11 +93,12 @@ def scan(
     Parameters
     ----------
     axes
-        Values by name. A name is a knob of the line, "delta0" or "seed".
+        Values by name. A name is a knob of the line, "delta0", "jx", "jy" or "seed".
     measure
         ``measure(line, **options)`` returns a dict of numbers; `detuning` is one such function.
-        It also gets `delta0` if that is an axis. The default gives the tune, the detuning and the
-        separatrix's area, aperture and error, from `nonlinear_twiss`.
+        It also gets `delta0`, `jx` and `jy` if they are axes. The default gives the tune, the
+        detuning and the separatrix's area, aperture and error, from `nonlinear_twiss`, and in
+        the column `fit` a 1 where that was fitted.
     errors
         For a "seed" axis: ``errors(line, rng)`` applies random errors to a fresh copy of the line.
     executor
@@ -112,15 +115,16 @@ def scan(
     points = _points(line, axes, errors)
     if measure is None:
         inspect.signature(nonlinear_twiss).bind(line, **options)  # a misspelt option fails now
+    tracker = settings_of(line)
     if not isinstance(lines.context_of(line), xo.ContextCpu):
-        line = line.copy(_context=xo.context_default)
-    job = Job(line, measure or standard_measure, errors, options)
+        line = copy_line(line, xo.context_default)
+    job = Job(line, measure or standard_measure, errors, options, tracker)
     saved = None if checkpoint is None else Checkpoint(checkpoint, job)
     rows = {i: row for i, point in enumerate(points) if saved and (row := saved.get(point))}
     remaining = {i: point for i, point in enumerate(points) if i not in rows}
 
     with tqdm(total=len(points), initial=len(rows), disable=not progress, desc="Scan") as bar:
-        for i, row, final in _run(pickling.dumps(job), remaining, executor):
+        for i, row, final in _run(dumps(job), remaining, executor):
             rows[i] = row
             if saved and final:
                 saved.add(points[i], row)
@@ -132,8 +136,9 @@ def scan(
 
 
 def _points(line: xt.Line, axes: Mapping[str, Iterable[float]], errors: object) -> list[Row]:
-    for name in axes.keys() - {"delta0", "seed"}:
-        check_live_knob(line, name)
+    check_live_knobs(
+        line, [name for name in axes if name not in (*options_among(axes, line), "seed")]
+    )
     if ("seed" in axes) != (errors is not None):
         raise ValueError("A 'seed' axis and errors=function(line, rng) go together. Give both.")
     bounded = {name: list(itertools.islice(v, MOST_POINTS + 1)) for name, v in axes.items()}

@@ -5,7 +5,7 @@ import pickle
 import platform
 import threading
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import xtrack as xt
 
+from .._xsuite.trackers import TrackerSettings, restore_tracker
 from ..errors import PhysicsWarning
 from ..twiss.analysis import nonlinear_twiss
 
@@ -27,6 +28,7 @@ class Job:
     measure: Callable[..., Mapping[str, float]]
     errors: Callable[[xt.Line, np.random.Generator], object] | None
     options: dict[str, Any]
+    tracker: TrackerSettings
 
 
 def standard_measure(line: xt.Line, **options: Any) -> Row:
@@ -35,7 +37,17 @@ def standard_measure(line: xt.Line, **options: Any) -> Row:
         names = ("qx", "qy", "det_xx", "det_xy", "det_yx", "det_yy")
         return dict(zip(names, [*nt.tune, *nt.detuning.ravel()], strict=True))
     found = {n: getattr(nt.separatrix, n, np.nan) for n in ("area", "aperture", "error")}
-    return {"tune": nt.tune, "detuning": nt.tune_coefficients[1], **found}
+    return {
+        "tune": nt.tune,
+        "detuning": nt.tune_coefficients[1],
+        **found,
+        "fit": nt.method == "fit",
+    }
+
+
+def options_among(axes: Iterable[str], line: xt.Line) -> list[str]:
+    """The axes that go to the measure. A knob of the line that is named as an action stays one."""
+    return [n for n in axes if n == "delta0" or (n in ("jx", "jy") and n not in line.vars)]
 
 
 def run_point(token: str, source: Path | bytes, point: Row) -> Row | str:
@@ -68,10 +80,11 @@ def reason(error: BaseException) -> str:
 
 
 def _measure(job: Job, point: Row) -> Row:
-    for knob in point.keys() - {"delta0", "seed"}:
+    settings = {name: point[name] for name in options_among(point, job.line)}
+    for knob in point.keys() - {*settings, "seed"}:
         job.line[knob] = point[knob]
     if job.errors is not None:
         job.errors(job.line, np.random.default_rng(point["seed"]))
-    momentum = {"delta0": point["delta0"]} if "delta0" in point else {}
-    values = job.measure(job.line, **job.options | momentum)
+    restore_tracker(job.line, job.tracker)
+    values = job.measure(job.line, **job.options | settings)
     return {str(name): float(value) for name, value in values.items()}

@@ -10,13 +10,16 @@ import xtrack as xt
 from numpy.typing import ArrayLike
 
 from .._progress import progress, timed
-from .._xsuite.swarm import Swarm
+from .._summary import Rows, Summarised
+from .._xsuite.beam import Beam
+from ..algebra.linear import forward_tune, off_integer
 from ..errors import check_count, warn
-from ..twiss.summary import Rows, Summarised
-from .course import alive
-from .launch import Launch, warn_if_stopped, what_was_tracked
+from ..ring.ring import Ring
+from .launch import Launch, Rays, warn_if_stopped, what_was_tracked
+from .spectra import betatron_tunes
 
 _MOST_RECORDS = 2**22  # particles times turns that are held at once
+_TOLERANCE = 1e-6  # per turn, which moves a tune by less than that
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -36,6 +39,8 @@ class FrequencyMap(Summarised):
         At which the particle was lost; `turns` if it lived.
     map_error
         The fast lines' measured error per turn; 0 if the ring itself was tracked.
+    why_no_maps
+        In that case, the reason.
     turns, at, delta0
         As given.
     """
@@ -52,6 +57,7 @@ class FrequencyMap(Summarised):
     turns: int
     at: str | None
     delta0: float
+    why_no_maps: str = ""
 
     def plot(self, resonances: int = 5, figure: Any = None) -> Any:
         """Draw the diffusion over amplitudes and over tunes, and return the matplotlib Figure.
@@ -70,7 +76,7 @@ class FrequencyMap(Summarised):
         if np.isfinite(self.diffusion).any():
             middle, most = np.nanmedian(self.diffusion), np.nanmax(self.diffusion)
             rows["diffusion"] = f"{middle:.1f} in the median, {most:.1f} at most (log10)"
-        rows["tracked"] = what_was_tracked(self.map_error)
+        rows["tracked"] = what_was_tracked(self.map_error, self.why_no_maps)
         head = (
             f"Frequency map to Jx = {self.jx.max():.3g} m and Jy = {self.jy.max():.3g} m at "
             f"{self.at or 'the start'}: {self.turns} turns, delta0 = {self.delta0:g}"
@@ -91,7 +97,8 @@ def frequency_map(
 ) -> FrequencyMap:
     """Tunes and their diffusion on a grid, tracked on a symplectic fast line where that gains.
 
-    RF and apertures act. Synchrotron motion modulates the tunes, and shows as diffusion.
+    RF, radiation and apertures act. With RF the grid lies about the 6D closed orbit, and a tune is
+    the mean over the synchrotron motion. One that takes longer than the turns shows as diffusion.
 
     Parameters
     ----------
@@ -103,7 +110,8 @@ def frequency_map(
     turns
         In all; each half gives a tune.
     at, delta0
-        The element at whose entrance the particles start, and their momentum offset.
+        The element at whose entrance the particles start, and their momentum offset, from the
+        synchronous particle's.
     """
     check_count("turns", turns, 32)
     check_count("points", points, 1)
@@ -111,28 +119,34 @@ def frequency_map(
     actions = np.array(np.meshgrid(*axes, indexing="ij"))
     w = np.zeros((4, actions[0].size))
     w[0::2] = np.sqrt(2 * actions.reshape(2, -1))
-    launch = Launch(line, at, delta0, tolerance=1e-6, symplectic=True)
-    if launch.ladder.is_worth(work := w.shape[1] * turns) and w.any():
+    work = w.shape[1] * turns
+    launch = Launch(Ring(line, at), turns, _TOLERANCE, True, w.shape[1])
+    tw = launch.look_from(origin := launch.origin(delta0))
+    linear = np.array([[forward_tune(q)] for q in (tw.qx, tw.qy)])
+    if launch.tracker.is_worth(work) and w.any():
         edge, steps = w.max(axis=1)[:, None], np.array([1, 1, 1, 0.5, 0.1])
         ends = edge * [steps[::-1], steps, steps, steps]
         tops = np.linalg.norm(ends, axis=0)
-        launch.scout(ends / tops, tops, turns, work)
+        launch.build_for(launch.first_look(Rays.about(origin, ends / tops, tops), tops)[1], work)
 
-    batches = np.array_split(w, -(-work // _MOST_RECORDS), axis=1)
-    found = [_tunes(launch, part, turns) for part in progress(batches, "Tracking") if part.size]
+    points6 = origin.point[:, None] + np.r_[origin.modes @ w, np.zeros((2, w.shape[1]))]
+    batches = np.array_split(points6, min(-(-work // _MOST_RECORDS), w.shape[1]), axis=1)
+    found = [_tunes(launch, part, linear, turns) for part in progress(batches, "Parts of the map")]
     first, second, turn = (np.concatenate(column, axis=-1) for column in zip(*found, strict=True))
     first, second = (np.where(w[0::2] > 0, tunes, np.nan) for tunes in (first, second))
-    moved = np.sqrt(np.nansum(_wrapped(second - first) ** 2, axis=0))
+    moved = np.sqrt(np.nansum(off_integer(second - first) ** 2, axis=0))
     diffusion = np.where(np.isnan(first).all(axis=0), np.nan, np.log10(np.maximum(moved, 1e-16)))
+    launch.warn_if_no_bucket()
     if (turn < turns).all():
         warn("Every particle of the frequency map is lost. See dynamic_aperture for the actions.")
-    shape, (x, _, y, _) = actions.shape[1:], launch.orbit[:, None] + launch.modes @ w
+    shape, (x, y) = actions.shape[1:], points6[[0, 2]]
     columns = dict(x=x, y=y, qx=first[0], qy=first[1], diffusion=diffusion, turn=turn)
     return FrequencyMap(
         jx=actions[0],
         jy=actions[1],
         **{name: column.reshape(shape) for name, column in columns.items()},
-        map_error=launch.ladder.error,
+        map_error=launch.map_error,
+        why_no_maps=launch.why_no_maps,
         turns=int(turns),
         at=at,
         delta0=float(delta0),
@@ -148,53 +162,25 @@ def _actions(name: str, given: ArrayLike, points: int) -> np.ndarray:
     return np.atleast_1d(actions)
 
 
-def _tunes(launch: Launch, w: np.ndarray, turns: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _tunes(
+    launch: Launch, points: np.ndarray, linear: np.ndarray, turns: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """In either half, shapes (2, n); and the turns lived."""
-    signal = np.zeros((turns, 2, w.shape[1]), complex)
+    start = launch.normalised(beam := launch.particles(points))
+    signal, passes = np.zeros((turns, len(beam), 3), complex), np.zeros(len(beam), int)
 
-    def record(turn: int, living: Swarm) -> None:
-        now = launch.normalised(living)
-        signal[turn][:, living["particle_id"]] = now[0::2] - 1j * now[1::2]
+    def record(turn: int, living: Beam) -> None:
+        now, who = launch.normalised(living), living["particle_id"]
+        signal[passes[who], who] = np.vstack([now[0::2] - 1j * now[1::2], living["delta"]]).T
+        passes[who] += 1
 
-    final = launch.ladder.track(launch.particles(w), turns, watch=record)
-    warn_if_stopped(final["state"])
-    half, lives, linear = turns // 2, alive(final), launch.tunes[:, None]
-    tunes = np.full((2, 2, len(final)), np.nan)
+    for _ in progress(launch.tracker.strides(beam, turns, record), "Tracking", turns, int):
+        pass
+    warn_if_stopped(beam["state"])
+    # With SyncTime, a particle sits out some of the turns.
+    signal = signal[: passes[beam.alive].min(initial=turns), beam.alive].swapaxes(1, 2)
+    sizes = np.hypot(start[0::2], start[1::2])[:, beam.alive]
+    half, tunes = len(signal) // 2, np.full((2, 2, len(beam)), np.nan)
     for i, part in enumerate((signal[:half], signal[-half:])):
-        tunes[i][:, lives] = linear + _wrapped(_own_lines(part[..., lives], linear) - linear)
-    return tunes[0], tunes[1], final["at_turn"]
-
-
-def _wrapped(tune: np.ndarray) -> np.ndarray:
-    return (tune + 0.5) % 1 - 0.5
-
-
-def _own_lines(signal: np.ndarray, linear: np.ndarray) -> np.ndarray:
-    """Both tunes (2, n). In a plane with little motion, the other's harmonics can be stronger."""
-    spectrum, turns = windowed_spectrum(signal), len(signal)
-    strongest = strongest_line(spectrum)
-    harmonics = strongest[::-1, :, None] * np.array([-3, -2, -1, 1, 2, 3])
-    driven = np.abs(_wrapped(harmonics - strongest[..., None])).min(axis=-1) < 0.1 / turns
-    rest = spectrum[driven]
-    for frequency in harmonics[driven].T:
-        rest[np.abs(_wrapped(np.arange(turns) / turns - frequency[:, None])) < 4 / turns] = 0
-    others = strongest.copy()
-    others[driven] = strongest_line(rest)
-    # On a resonance the tune itself is such a harmonic.
-    closer = np.abs(_wrapped(others - linear)) < np.abs(_wrapped(strongest - linear)) / 2
-    return np.where(closer, others, strongest)
-
-
-def windowed_spectrum(signal: np.ndarray) -> np.ndarray:
-    """Magnitudes (..., turns) of a signal (turns, ...) less its mean, under a sin^4 window."""
-    window = np.sin(np.pi * np.arange(len(signal)) / len(signal)) ** 4
-    samples = np.moveaxis(signal, 0, -1)
-    return np.abs(np.fft.fft((samples - (samples @ window / window.sum())[..., None]) * window))
-
-
-def strongest_line(spectrum: np.ndarray) -> np.ndarray:
-    """Its frequency [1/turn], from the window's shape in the three highest bins."""
-    turns, peak = spectrum.shape[-1], spectrum.argmax(axis=-1)[..., None]
-    bins = np.take_along_axis(spectrum, (peak + [-1, 0, 1]) % turns, axis=-1)
-    below, top, above = np.moveaxis(bins, -1, 0)
-    return (peak[..., 0] + 3 * (above - below) / (below + 2 * top + above + 1e-300)) / turns
+        tunes[i][:, beam.alive] = betatron_tunes(part[:, :2], part[:, 2].real, linear, sizes)
+    return tunes[0], tunes[1], beam["at_turn"]

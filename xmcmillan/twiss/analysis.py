@@ -1,47 +1,31 @@
-"""From a line or a map to its nonlinear Twiss."""
+"""From a line or a map to its nonlinear Twiss: by the series, or by a fit where that fails."""
 
-import warnings
-from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xtrack as xt
 
 from .._progress import timed
-from ..algebra.doubts import warn_of_doubts
-from ..algebra.linear import courant_snyder
-from ..algebra.normalised import Frame, NormalisedMap
-from ..algebra.taylor import TaylorMap, normalised_map, with_normalised
-from ..errors import PhysicsError, PhysicsWarning, check_choice, check_order, warn
-from ..expansion.one_turn import Transport, expand_line
-from .both_planes import analyse_both_planes
-from .invariant import GAUGES, Invariant, solve_invariants
-from .level_curves import LevelCurves
-from .normal_form import tune_shift_series
-from .resonances import OrderTooHigh, check_off_resonance, nearest_resonance, resonance_order
-from .resonant import CLOSEST, off_resonance, resonant_invariant
+from .._xsuite.classes import role_of
+from ..algebra.linear import PLANES, RESONANCE_WIDTH
+from ..algebra.taylor import TaylorMap, normalised_map, real_turn
+from ..errors import NoSeries, PhysicsError, check_choice, check_order, held_warnings, warn
+from ..ring.ring import Ring
+from .fit.analysis import ModeFit
+from .fit.fitting import NO_EDGE
+from .fit.reach import AmplitudeScan, distance, periods
+from .invariant.solve import GAUGES
+from .normal_form.resonances import resonance_order
 from .result import NonlinearTwiss
-from .separatrix import (
-    DIVERGENCE,
-    DOUBTFUL_ERROR,
-    Separatrix,
-    checked,
-    cut,
-    diverges,
-    find_separatrix,
-)
+from .separatrix.branches import iterates
+from .separatrix.last_curve import DIVERGENCE, DOUBTFUL_ERROR, cut, diverges
+from .series import DEFAULT_ORDER, DefaultOrder, by_series, with_warning
 
 MAX_ORDER, MAX_ORDER_4D = 20, 6
-RESONANT_WITHIN = 1e-3  # of a resonance, in tune; the two gauges agree closely there
-
-
-class DefaultOrder(int):
-    """An order that the caller did not choose, also when another function passes it on."""
-
-
-DEFAULT_ORDER = DefaultOrder(6)
+METHODS = ("auto", "fit", "series", "probes")
+CONVERGED = 0.02  # the error of a series' separatrix up to which no fit is tried
+_REGULAR = 0.17  # of k times the tune from an integer; further off, chaos takes the saddles
 
 
 def nonlinear_twiss(
@@ -52,8 +36,11 @@ def nonlinear_twiss(
     delta0: float = 0.0,
     gauge: str = "averaged",
     method: str = "auto",
+    *,
+    jx: float = 0.0,
+    jy: float = 0.0,
 ) -> Any:
-    """The approximate invariant K(order) of a ring, its tune against amplitude and separatrix.
+    """The approximate invariant K of a ring, its tune against amplitude and separatrix.
 
     Parameters
     ----------
@@ -61,20 +48,25 @@ def nonlinear_twiss(
         A ring, or a `TaylorMap` of at least order + 1. Give a map order + 3, as a line gets, for
         the best gauge and error estimates.
     order
-        From 0 to 20; to 6 for both planes. K(order) has degree order + 2, and K(0) is the
-        Courant-Snyder form. If you give none and K(6) reaches a resonance that the tunes are on,
-        the highest order that works is taken, with a warning. So is K(4), where coupling hides
-        the separatrix from K(6).
+        Of the series, from 0 to 20; to 6 for both planes. K(order) has degree order + 2, and K(0)
+        is the Courant-Snyder form. If you give none and K(6) reaches a resonance that the tunes
+        are on, the highest order that works is taken, with a warning. A fit chooses its own.
     plane
-        "x" or "y" give a `NonlinearTwiss` of that eigenmode moving alone. "xy" gives a
-        `NonlinearTwiss4D`, with two invariants.
-    at, delta0, method
+        "x" or "y" give a `NonlinearTwiss` of that eigenmode. "xy" gives a `NonlinearTwiss4D`, with
+        two invariants, from the series.
+    at, delta0
         As in `one_turn_map`. A map brings its own.
     gauge
-        Any function of K is conserved too. "averaged" picks the one with the smallest
-        remainder, and converges best. "mcmillan" is the paper's choice: no pure px^4, px^6, ...
-        "resonant" is the Hamiltonian of k turns near a tune p/k, smooth through the resonance.
-        It replaces "averaged" within 1e-3 of one, and where it alone finds a separatrix.
+        Of the series. Any function of K is conserved too. "averaged" picks the one with the
+        smallest remainder, and converges best. "mcmillan" is the paper's choice: no pure px^4,
+        px^6, ... "resonant" is the Hamiltonian of k turns near a tune p/k, smooth through the
+        resonance. It replaces "averaged" within 1e-3 of one, and where it alone finds a separatrix.
+    method
+        "fit" fits K to tracked particles, out to the separatrix. "auto" takes the series about the
+        closed orbit, and the fit where that fails or is doubtful; the result's `method` and
+        `why_fit` tell. "series" and "probes" keep to the series, as in `one_turn_map`.
+    jx, jy
+        The action [m] of the other plane, over whose phase the motion is averaged. It takes a fit.
 
     Raises
     ------
@@ -85,29 +77,42 @@ def nonlinear_twiss(
     Warns
     -----
     PhysicsWarning
-        As `one_turn_map`, if the separatrix's error is above 10 %, and if coupling hides the
-        separatrix at this order.
+        As `one_turn_map`, if the separatrix's error is above 10 %, and if the series misses one.
     """
-    nt = analyse(line, order, at, plane, delta0, gauge, method)
+    nt = analyse(line, order, at, plane, delta0, gauge, method, jx=jx, jy=jy)
     found = getattr(nt, "separatrix", None)
     if found is None or found.error <= DOUBTFUL_ERROR:
         return nt
-    size = f"{found.error:.0%}" if found.error < 1 else "over 100%"
-    cure = (
-        f"{DIVERGENCE}. Try a lower order."
-        if diverges(normalised_map(nt.map), found)
-        else "Try another order, or a tune nearer the resonance."
+    return with_warning(
+        nt,
+        f"The separatrix of K({nt.order}) has an estimated error of {size_of(found.error)}. "
+        f"{cure_for(nt)}",
     )
-    doubt = (
-        f"The separatrix of K({nt.order}) has an estimated error of {size}. {cure} If the error "
-        "stays, the ring differs out there from its series about the closed orbit: track it."
-    )
-    return _with_warning(nt, doubt)
 
 
-def _with_warning(nt: Any, doubt: str) -> Any:
-    warn(doubt)
-    return replace(nt, warnings=(*nt.warnings, doubt))
+def size_of(error: float) -> str:
+    return f"{error:.0%}" if error < 1 else "over 100%"
+
+
+def cure_for(nt: NonlinearTwiss) -> str:
+    """For a separatrix that is doubtful."""
+    assert nt.separatrix is not None
+    if nt.method == "fit" or nt._why_no_separatrix:
+        return (
+            "Its edge is chaotic, or eaten by coupling resonances. Move the tunes, or track with "
+            "xm.dynamic_aperture."
+        )
+    if nt.map.method == "function":
+        return "Try another order, or a tune nearer the resonance."
+    if diverges(normalised_map(nt.map), nt.separatrix):
+        return f"{DIVERGENCE}. Analyse the line with method='fit'."
+    return "Try another order, or analyse the line with method='fit'."
+
+
+class _Place(NamedTuple):
+    at: str | None
+    plane: str
+    delta0: float
 
 
 @timed()
@@ -119,158 +124,145 @@ def analyse(
     delta0: float = 0.0,
     gauge: str = "averaged",
     method: str = "auto",
+    *,
+    jx: float = 0.0,
+    jy: float = 0.0,
 ) -> Any:
     """`nonlinear_twiss`, for callers that judge the separatrix's error themselves."""
-    both = (line.plane if isinstance(line, TaylorMap) else plane) == "xy"
+    is_map, place = isinstance(line, TaylorMap), _Place(at, plane, delta0)
+    both = (line.plane if is_map else plane) == "xy"
     check_order(order, 0, MAX_ORDER_4D if both else MAX_ORDER)
     check_choice("gauge", gauge, GAUGES[:2] if both else GAUGES)
-    transport: Transport | None = None
-    if isinstance(line, TaylorMap):
-        one_turn = line
-        _check_map(one_turn, order, at=at, plane=plane, delta0=delta0)
-    else:
-        # Low orders get a longer map than K needs, to judge its separatrix by.
-        longer = order + 3 if both else max(order + 3, 7)
-        one_turn, transport = expand_line(line, longer, at, plane, delta0, method, order + 1)
-    doubts = warn_of_doubts(one_turn, max(order + 1, 3))
-
-    def at_order(order: int) -> Any:
-        if both:
-            return analyse_both_planes(one_turn, order, gauge, doubts)
-        return _analyse_plane(one_turn, order, gauge, doubts, transport)
-
-    nt = _highest_that_works(at_order, order)
-    lower = None if both else _order_with_separatrix(nt, gauge)
-    if lower is None:
-        return nt
-    lost = f"The ring has a separatrix that K({nt.order}) misses. {DIVERGENCE}"
-    if isinstance(line, TaylorMap):
-        return _with_warning(nt, f"{lost}. Analyse the line itself, with order={lower}.")
-    if not isinstance(order, DefaultOrder):
-        return _with_warning(nt, f"{lost}. Pass order={lower}, which finds it.")
-    nt = analyse(line, lower, at, plane, delta0, gauge, method)
-    return _with_warning(nt, f"{lost}, so this is K({lower}). Pass order={lower} to say so.")
-
-
-def _order_with_separatrix(nt: NonlinearTwiss, gauge: str) -> int | None:
-    """A lower order that finds the separatrix which a coupled mode's diverging series hides."""
-    turn = normalised_map(nt.map)
-    if nt.separatrix is not None or turn.density is None:
-        return None
-    for lower in (order for order in (8, 6, 4) if order < nt.order):
-        shorter = with_normalised(nt.map, cut(turn, min(lower + 3, turn.terms.degree)))
-        with suppress(PhysicsError):
-            found = _best_invariant(shorter, nt.tune, lower, gauge)[2]
-            if found is not None and found.error < DOUBTFUL_ERROR and diverges(turn, found):
-                return lower
-    return None
-
-
-def _highest_that_works(at_order: Callable[[int], Any], order: int) -> Any:
-    """The result at this order. A default order gives way to a resonance; a chosen one does not."""
+    check_choice("method", method, METHODS)
+    if (other := other_action(plane, jx, jy)) or method == "fit":
+        _check_can_fit(is_map, plane, gauge, method)
+        why = "it was asked for" if method == "fit" else "the other plane has an action"
+        return _announced(ModeFit(line, *place, other).in_any_case(why))
+    if both or (is_map and line.method == "function"):
+        return by_series(line, order, *place, gauge, method)
+    may_fit = method == "auto" and gauge != "mcmillan" and order > 0 and not is_map
     try:
-        return at_order(int(order))
-    except OrderTooHigh as error:
-        cause, cure = error.cause, error.cure
-    for lower in reversed(range(order)):
-        try:
-            with warnings.catch_warnings():
-                if not isinstance(order, DefaultOrder):
-                    warnings.simplefilter("ignore", PhysicsWarning)  # of a result nobody will get
-                nt = at_order(lower)
-        except PhysicsError:
-            continue
-        if not isinstance(order, DefaultOrder):
-            raise PhysicsError(f"{cause}. {cure}, or ask for order {lower} or lower.")
-        doubt = f"{cause}, so this is K({lower}). {cure}, or pass order={lower}."
-        return _with_warning(nt, doubt)
-    raise PhysicsError(f"{cause}. {cure}.")
+        with held_warnings() as doubts:
+            nt = by_series(line, order, *place, gauge, method)
+    except NoSeries as error:
+        if not may_fit:
+            raise
+        why = f"there is no series ({str(error).partition('. ')[0]})"
+        return _announced(ModeFit(line, *place).in_any_case(why))
+    best = _series_or_fit(line, nt, order, place) if may_fit else _explained(nt)
+    for doubt in (
+        best.warnings if best.method == "fit" else dict.fromkeys((*doubts, *best.warnings))
+    ):
+        warn(doubt)
+    return best
 
 
-def _analyse_plane(
-    one_turn: TaylorMap,
-    order: int,
-    gauge: str,
-    doubts: tuple[str, ...],
-    transport: Transport | None,
-) -> NonlinearTwiss:
-    if one_turn.order <= order:  # the mode's surface ended there
-        raise OrderTooHigh(
-            f"The tunes are on a coupling resonance of order {one_turn.order + 2} or lower, where "
-            f"one mode cannot move alone to the accuracy of K({order})",
-            "Move a tune",
-        )
-    turn, optics = normalised_map(one_turn), courant_snyder(one_turn.matrix)
-    tune = turn.integer_tunes[0] + optics.tune
-    if turn.density is None:  # an eigenmode's frame is normalised already, to its whole area
-        turn = turn.in_frame(Frame(one_turn.closed_orbit, optics.frame))
-    period = nearest_resonance(tune, order)
-    if period is not None and gauge != "mcmillan":
-        turn = replace(turn, series=off_resonance(turn.series, order, optics.tune, period))
-    one_turn = with_normalised(one_turn, turn)
-
-    gauge, curves, separatrix = _best_invariant(one_turn, tune, order, gauge)
-    return NonlinearTwiss(
-        tune_coefficients=_tune_coefficients(turn, tune, order),
-        invariant=Invariant(turn.frame, curves.k),
-        separatrix=separatrix and checked(separatrix, one_turn, tune),
-        gauge=gauge,
-        map=one_turn,
-        warnings=doubts,
-        _curves=curves,
-        _transport=transport,
-    )
-
-
-def _best_invariant(
-    one_turn: TaylorMap, tune: float, order: int, gauge: str
-) -> tuple[str, LevelCurves, Separatrix | None]:
-    """K in the gauge asked for; for "averaged", the resonant one where that is better."""
-    turn = normalised_map(one_turn)
-
-    def with_curves(gauge: str, k: np.ndarray) -> tuple[str, LevelCurves, Separatrix | None]:
-        curves = LevelCurves(k, turn)
-        return gauge, curves, find_separatrix(curves, one_turn, tune)
-
-    period = nearest_resonance(tune, order)
-    if gauge == "resonant" and period is None:
-        raise PhysicsError(
-            f"K({order}) reaches no resonance of order 3 to 6 near the tune {tune:.6f}. "
-            "Raise the order, or use gauge='averaged'."
-        )
-    close = period is not None and abs(tune - round(period * tune) / period) < RESONANT_WITHIN
-    ordinary = None
-    if gauge == "mcmillan" or (gauge == "averaged" and not close):
-        check_off_resonance(tune, order)
-        ordinary = with_curves(gauge, solve_invariants(turn.series, order, gauge)[0])
-        if gauge == "mcmillan" or ordinary[2] is not None or period is None or order < 2:
-            return ordinary
-    assert period is not None
-    resonant = with_curves("resonant", resonant_invariant(turn.series, order, period, turn.density))
-    return resonant if ordinary is None or resonant[2] is not None else ordinary
-
-
-def _check_map(one_turn: TaylorMap, order: int, **settings: object) -> None:
-    if one_turn.order < order + 1:
-        raise ValueError(
-            f"K({order}) needs a map of order {order + 1} or more, and this one has order "
-            f"{one_turn.order}. Expand it further, or ask for order={one_turn.order - 1}."
-        )
-    defaults = {"at": None, "plane": "x", "delta0": 0.0}
-    for name, value in settings.items():
-        if value not in (defaults[name], getattr(one_turn, name)):
+def other_action(plane: str, jx: float, jy: float) -> float:
+    """[m] of the plane that is not analysed."""
+    for name, action in (("jx", jx), ("jy", jy)):
+        if not 0 <= action < np.inf:
+            raise ValueError(f"{name} must be an action of zero or more, in m, not {action!r}.")
+        if action and name[1] in plane:
             raise ValueError(
-                f"The map was taken with {name}={getattr(one_turn, name)!r}. "
-                f"For {name}={value!r}, pass the line instead."
+                f"{name} is the action of the other plane, and does not go with plane={plane!r}. "
+                "Use jy with plane='x', and jx with plane='y'."
             )
+    return float(jx + jy)
 
 
-def _tune_coefficients(turn: NormalisedMap, tune: float, order: int) -> np.ndarray:
-    """Q(J) as far as K(order) fixes it, and the detuning at any order; NaN where singular."""
-    highest = max(order // 2, 1)
-    resonance = resonance_order(tune, 2 * highest + 2, CLOSEST) or 2 * highest + 3
-    finite = min((resonance - 3) // 2, (turn.terms.degree - 1) // 2, highest)
-    coefficients = np.r_[tune, np.full(highest, np.nan)]
-    if finite > 0:
-        coefficients[1 : finite + 1] = tune_shift_series(turn.series, finite, turn.density)[0, 1:]
-    return coefficients
+def _check_can_fit(is_map: bool, plane: str, gauge: str, method: str) -> None:
+    if is_map:
+        raise ValueError("A fit tracks particles, which a TaylorMap cannot. Pass the line.")
+    if plane not in PLANES:
+        raise ValueError(
+            f"A fit takes plane='x' or 'y', not {plane!r}. jy or jx gives the other's action."
+        )
+    if method not in ("auto", "fit"):
+        raise ValueError(f"Only a fit takes jx or jy. Leave out method={method!r}.")
+    if gauge == "mcmillan":
+        raise ValueError("The gauge 'mcmillan' belongs to the series. Leave it out for a fit.")
+
+
+def _announced(nt: NonlinearTwiss) -> NonlinearTwiss:
+    for doubt in nt.warnings:
+        warn(doubt)
+    return nt
+
+
+def _series_or_fit(line: xt.Line, nt: NonlinearTwiss, order: int, place: _Place) -> NonlinearTwiss:
+    if not (why := _doubt_of(line, nt, order, place)):
+        return _explained(nt)
+    try:
+        fit = ModeFit(line, *place, series=nt.map)
+        if nt.separatrix and _is_good(nt) and not fit.stays_beyond(nt.separatrix):
+            return nt
+        fitted = fit.with_separatrix(why)
+    except PhysicsError:  # a second opinion must not cost the first
+        return _explained(nt)
+    if fitted is None or fitted.separatrix is None:
+        return replace(nt, _why_no_separatrix=fit.why_none)
+    if _is_good(nt) and fitted.reach < 1.5 * nt.reach:
+        return replace(nt, warnings=(*nt.warnings, *fitted.warnings))
+    if nt.separatrix is None and (error := fitted.separatrix.error) > NO_EDGE:
+        why = f"the edge is chaotic or eaten by coupling; method='fit' finds it to {size_of(error)}"
+        return replace(nt, _why_no_separatrix=why)
+    # Also where its error is the larger: it has watched real particles on the edge for long.
+    return replace(fitted, tune_coefficients=nt.tune_coefficients)
+
+
+def _is_good(nt: NonlinearTwiss) -> bool:
+    return nt.separatrix is not None and nt.separatrix.error <= CONVERGED
+
+
+def _doubt_of(line: xt.Line, nt: NonlinearTwiss, order: int, place: _Place) -> str:
+    """Why a fit may do better than this series; empty if it will not."""
+    found, real = nt.separatrix, real_turn(nt.map)
+    if resonance_order(nt.tune, 4, RESONANCE_WIDTH):
+        return ""
+    curved = real is not None and real.has_curved
+    if _is_good(nt):
+        # A beam's own field can close the motion around the core's separatrix, and then fade.
+        return "the series ends at inner islands" * curved
+    if not isinstance(order, DefaultOrder):
+        # Whoever asks for K(n) gets it, however short it is, unless no order would serve.
+        is_rough = found is None or found.error > DOUBTFUL_ERROR
+        if not (is_rough and (curved or normalised_map(nt.map).density is not None)):
+            return ""
+        if not (found or curved or _meets_resonance(nt)):
+            return ""
+        if order < DEFAULT_ORDER:
+            with held_warnings():
+                if _is_good(by_series(line, DEFAULT_ORDER, *place, "averaged", "auto")):
+                    return ""
+    if found is not None:
+        return f"the series' separatrix has an error of {size_of(found.error)}"
+    lenses = "lens" in map(role_of, set(map(type, Ring(line).elements)))
+    return "the series finds no separatrix" * (curved or lenses or _meets_resonance(nt))
+
+
+@np.errstate(all="ignore")
+def _meets_resonance(nt: NonlinearTwiss) -> bool:
+    """Whether the map's first terms lead the tune onto a resonance that can bound the motion."""
+    near = [k for k in periods(nt.tune) if 0 < k * abs(distance(nt.tune, k)) < _REGULAR]
+    turn = normalised_map(nt.map)
+    # A coupled mode's higher terms diverge first.
+    short = cut(turn, min(turn.terms.degree, 3)) if turn.density is not None else turn
+    largest = min(1 / np.sqrt(nt.beta), turn.frame.one_radian)
+    if not near:
+        return False
+    scan = AmplitudeScan(lambda w, n: iterates(short.step, w, n).swapaxes(0, 1), nt.tune, largest)
+    return any(crossing.period in near for crossing in scan.crossings)
+
+
+def _explained(nt: NonlinearTwiss) -> NonlinearTwiss:
+    """A series' result, with the reason if it has no separatrix."""
+    if nt.separatrix is not None or nt.order == 0:
+        return nt
+    if not _meets_resonance(nt):
+        return replace(nt, _why_no_separatrix="the tune meets no resonance of low order nearby")
+    cure = "Analyse the line with method='fit'"
+    nt = replace(nt, _why_no_separatrix=f"K({nt.order}) does not reach the resonance. {cure}")
+    if normalised_map(nt.map).density is None or nt.order < 4:
+        return nt
+    doubt = f"The ring seems to have a separatrix that K({nt.order}) misses. {DIVERGENCE}. {cure}."
+    return replace(nt, warnings=(*nt.warnings, doubt))

@@ -13,9 +13,16 @@ from ..algebra.polynomial import basis
 from ..algebra.taylor import TaylorMap, normalised_map, with_normalised
 from ..errors import warn
 from ..expansion.one_turn import expand_line, without_rounding_coupling
-from .invariant import Invariant, solve_invariants
-from .normal_form import action_series, tune_shift_series
-from .resonances import OnResonance, OrderTooHigh, coupled_name, divide, from_complex, harmonics
+from .invariant.solve import Invariant, solve_invariants
+from .normal_form.resonances import (
+    OnResonance,
+    OrderTooHigh,
+    coupled_name,
+    divide,
+    from_complex,
+    harmonics,
+)
+from .normal_form.tunes import action_series, tune_shift_series
 from .result_4d import NonlinearTwiss4D
 
 NEAR = 2e-3  # in tune, of the linear coupling resonances

@@ -26,7 +26,7 @@ def checked_actions(actions: ArrayLike) -> np.ndarray:
 def phases_to_check(one_turn: TaylorMap) -> np.ndarray:
     """Few where magnets are all there is; more where an element can act at some phases only."""
     real = real_turn(one_turn)
-    count = 0 if real is None else 31 if real.has_strangers else 5
+    count = 0 if real is None else 31 if real.has_probed else 5
     return (np.arange(count) + 0.25) * 2 * np.pi / max(count, 1)
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import xtrack as xt
 
 from .._progress import progress, timed
+from ..algebra.linear import off_integer
 from ..errors import PhysicsWarning, warn
 from .both_planes import KEYS, tunes_and_detuning
 
@@ -34,7 +35,7 @@ def chromatic_detuning(
         steps = progress((-2, -1, 1, 2), "Momenta")
         sides = [tunes_and_detuning(line, delta0 + k * step, method) for k in steps]
     change = np.array(sides) - centre
-    change[:, :2] = (change[:, :2] + 0.5) % 1 - 0.5
+    change[:, :2] = off_integer(change[:, :2])
     first = np.array([1, -8, 8, -1]) @ change / (12 * step)
     second = np.array([-1, 16, 16, -1]) @ change / (12 * step**2)
 

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from .. import _storage
+from .._summary import Rows, Summarised
 from ..algebra.normalised import NormalisedMap
 from ..algebra.taylor import TaylorMap, method_text, normalised_map, place_text
 from ..errors import listing
-from .invariant import Invariant
-from .summary import Rows, Summarised
+from .invariant.solve import Invariant
 
 DOUBTFUL_DRIFT, MEANINGLESS_DRIFT = 0.05, 0.5  # relative changes of K along an orbit
 
@@ -51,7 +51,7 @@ class MapResult(Summarised):
     @property
     def closed_orbit(self) -> np.ndarray:
         """(x [m], px), (y, py) or all four, according to the plane."""
-        return self.map.closed_orbit
+        return self._turn.frame.origin.copy()
 
     def to_json(self, path: _storage.PathLike) -> None:
         """Save the result; `from_json` restores it exactly."""
@@ -78,5 +78,8 @@ class MapResult(Summarised):
                 ("switched off", f"{listing(self.switched_off, 5)}: time-dependent, like the RF")
             ]
         rows += [("warning", doubt) for doubt in self.warnings]
-        head = f"Nonlinear Twiss K({self.order}), {self.gauge} gauge, {place_text(self.map)}"
-        return head, rows
+        return f"Nonlinear Twiss K({self.order}), {self._kind}, {place_text(self.map)}", rows
+
+    @property
+    def _kind(self) -> str:
+        return f"{self.gauge} gauge"

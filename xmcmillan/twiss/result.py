@@ -2,7 +2,7 @@
 
 from __future__ import annotations  # so that help() shows the aliases, not their expansion
 
-from dataclasses import dataclass, fields, is_dataclass
+from dataclasses import dataclass, fields, is_dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,20 +12,31 @@ from numpy.typing import ArrayLike
 from scipy.interpolate import PchipInterpolator
 
 from .. import _storage
+from .._summary import Rows
+from ..algebra.normalised import NormalisedMap
 from ..algebra.taylor import TaylorMap, normalised_map
 from ..errors import warn
 from ..expansion.one_turn import Transport
-from .action_angle import ActionAngle, depth_of, wrapped
 from .checks import check_tunes, checked_actions, phases_to_check, sample
-from .invariant import Invariant
-from .islands import Islands
-from .level_curves import LevelCurves, direction, full_circle
+from .fit.along_ring import TrackedTransport
+from .fit.record import Fit
+from .invariant.action_angle import ActionAngle, depth_of, wrapped
+from .invariant.level_curves import LevelCurves, direction, full_circle
+from .invariant.solve import Invariant
 from .map_result import DOUBTFUL_DRIFT, MEANINGLESS_DRIFT, MapResult
-from .separatrix import Separatrix
-from .summary import Rows, summary_rows
+from .separatrix.islands import Islands
+from .separatrix.last_curve import Separatrix
+from .summary import summary_rows
 from .table import invariant_table
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+_SINCE_VERSION_3 = {
+    "jx": 0.0,
+    "jy": 0.0,
+    "fit": None,
+    "real_saddles": None,
+    "why_no_separatrix": "",
+}
 MOST_LEVELS = 2000  # that one call works out one by one
 
 
@@ -44,7 +55,8 @@ class NonlinearTwiss(MapResult):
     gauge
         The gauge in use: "averaged", "mcmillan" or "resonant".
     map
-        The `TaylorMap` behind the result. It tells what was probed, and with what error.
+        The `TaylorMap` behind the result. It tells what was probed, and with what error. For a fit
+        it holds next to the centre only.
     warnings
         What was doubtful about the map or the separatrix.
     """
@@ -52,7 +64,45 @@ class NonlinearTwiss(MapResult):
     tune_coefficients: np.ndarray
     separatrix: Separatrix | None
     _curves: LevelCurves
-    _transport: Transport | None
+    _transport: Transport | TrackedTransport | None
+    _fit: Fit | None = None
+    _why_no_separatrix: str = ""
+
+    @property
+    def method(self) -> str:
+        """Where K comes from: "series" about the closed orbit, or "fit" to tracked particles."""
+        return "series" if self._fit is None else "fit"
+
+    @property
+    def why_fit(self) -> str:
+        """Why the series was not taken; empty if it was."""
+        return "" if self._fit is None else self._fit.why
+
+    @property
+    def jx(self) -> float:
+        """The horizontal action [m] at which the vertical motion is given; else 0."""
+        return self.map._other_action * (self.plane == "y")
+
+    @property
+    def jy(self) -> float:
+        """The vertical action [m] at which the horizontal motion is given; else 0."""
+        return self.map._other_action * (self.plane == "x")
+
+    @property
+    def reach(self) -> float:
+        """The action [m] of the last closed curve. A fit holds that far, a series may not."""
+        if self.separatrix is not None:
+            return self.separatrix.area / (2 * np.pi)
+        rays = self._curves.rays(full_circle(512))
+        return float(rays.sector(rays.radius(self._curves.last_level)).mean())
+
+    @property
+    def _turn(self) -> NormalisedMap:
+        return normalised_map(self.map if self._fit is None else self._fit.turn)
+
+    @property
+    def _kind(self) -> str:
+        return super()._kind if self._fit is None else "fitted"
 
     @property
     def tune(self) -> float:
@@ -66,6 +116,8 @@ class NonlinearTwiss(MapResult):
             warn(
                 "The detuning is not defined on a resonance of order 3 or 4, or from a map below "
                 "order 3; it is given as NaN. Move the tune, or expand the map further."
+                if self._fit is None
+                else "The fit does not fix the detuning at J = 0, so it is NaN. Use tune_at."
             )
         return float(self.tune_coefficients[1])
 
@@ -123,10 +175,9 @@ class NonlinearTwiss(MapResult):
         given, w = ~np.isnan(action) & np.isfinite(angle), np.full((2, *action.shape), np.nan)
         w[:, given] = self._action_angle.point(action[given], angle[given])
         if beyond := np.sum(given & np.isnan(w[0])):
-            last = self._action_angle.action(np.array([self._curves.last_level]))[0]
             warn(
-                f"The closed curves of K({self.order}) end at J = {last:.6g} m, so the points of "
-                f"{beyond} of these actions are NaN. Cut the beam there."
+                f"The closed curves of K({self.order}) end at J = {self.reach:.6g} m, so the "
+                f"points of {beyond} of these actions are NaN. Cut the beam there."
             )
         levels = self._trust(self._curves.value(w))
         return self._turn.frame.physical(np.where(np.isnan(levels), np.nan, w))
@@ -146,12 +197,13 @@ class NonlinearTwiss(MapResult):
         if not len(knots := self._knots(moving)):
             return levels
         at_knots = np.fmin(self._drift(knots), 1)
-        drift = np.interp(moving, knots, at_knots)
+        drift, fit = np.interp(moving, knots, at_knots), self._fit
+        higher = "Raise the order, or" if fit is None else "So"
         if doubtful := np.sum(~(drift < DOUBTFUL_DRIFT)):
             warn(
                 f"K({self.order}) changes by more than {DOUBTFUL_DRIFT:.0%} along the orbits of "
                 f"{doubtful} of these points, so their tune, action and angle are rough, or NaN. "
-                "Raise the order, or track at these amplitudes."
+                f"{higher} track at these amplitudes."
             )
         # The period diverges at the separatrix, and magnifies K's error without limit.
         close = np.sum(moving * (1 + drift) > self._curves.last_level)
@@ -159,9 +211,14 @@ class NonlinearTwiss(MapResult):
             warn(
                 f"{close} of these points lie closer to the separatrix than K({self.order}) is "
                 "conserved, so their orbits may escape, and their angles need not advance evenly. "
-                "Raise the order, or leave them out."
+                f"{higher} leave them out."
             )
-        if len(theta := phases_to_check(self.map)):
+        if fit is not None and (inner := np.sum(moving < fit.islands_below)) and not doubtful:
+            warn(
+                f"{inner} of these points lie among islands that K leaves out, so their tune, "
+                "action and angle are rough. Track at these amplitudes."
+            )
+        if fit is None and len(theta := phases_to_check(self.map)):
             few = knots[sample(np.where(at_knots < DOUBTFUL_DRIFT, knots, 0))]
             orbits = self._curves.rays(theta).radius(few) * direction(theta)[:, None]
             check_tunes(self.map, orbits, self._tunes(few) - self.tune)
@@ -212,10 +269,14 @@ class NonlinearTwiss(MapResult):
         """
         if self._transport is None:
             raise ValueError(
-                "This result holds no maps along the ring, which only power series through a "
-                "line give. Pass the line to nonlinear_twiss, with method='auto'."
+                "This result holds no maps along the ring, which neither a map nor whole-turn "
+                "probes give. Pass the line to nonlinear_twiss, with method='auto'."
             )
-        return invariant_table(self.invariant._series, self._transport, self.plane)
+        return invariant_table(self._curves, self._along_ring(), self.plane, self._fit is not None)
+
+    def _along_ring(self) -> Any:
+        lazy = self._transport
+        return lazy.transport if isinstance(lazy, TrackedTransport) else lazy
 
     def plot(self, tracked: Any = None, ax: Any = None) -> Any:
         """Draw the level sets and the separatrix, and return the matplotlib Axes.
@@ -242,28 +303,35 @@ class NonlinearTwiss(MapResult):
             **self._common_fields(),
             detuning=self.tune_coefficients[1],
             separatrix=_public_fields(self.separatrix),
+            real_saddles=self.separatrix and self.separatrix._real_saddles,
+            why_no_separatrix=self._why_no_separatrix,
+            method=self.method,
+            jx=self.jx,
+            jy=self.jy,
+            fit=self._fit and self._fit.fields(),
             invariant={
                 "coefficients": self.invariant.coefficients,
                 "series": self.invariant._series,
             },
-            transport=_public_fields(self._transport) if along_ring else None,
+            transport=_public_fields(self._along_ring()) if along_ring else None,
         )
 
     @classmethod
     def _from_document(cls, doc: _storage.Document) -> NonlinearTwiss:
         _storage.check_format(doc, "NonlinearTwiss", FORMAT_VERSION)
-        one_turn = TaylorMap._from_document(doc["map"])
+        doc = _SINCE_VERSION_3 | doc if doc["version"] < 3 else doc
+        near = replace(TaylorMap._from_document(doc["map"]), _other_action=doc["jx"] + doc["jy"])
+        fit = doc["fit"] and Fit.from_fields(doc["fit"], near)
+        one_turn = fit.turn if fit else near
         turn, k = normalised_map(one_turn), _storage.floats(doc["invariant"]["series"])
-        curves, separatrix, transport = (
-            LevelCurves(k, turn),
-            doc["separatrix"],
-            doc["transport"],
-        )
+        curves, separatrix, transport = LevelCurves(k, turn), doc["separatrix"], doc["transport"]
         if separatrix is not None:
             cut_by = tuple(separatrix.pop("cut_by") if doc["version"] > 1 else ())
             parts: dict[str, Any] = _arrays(separatrix) | {"cut_by": cut_by}
             parts["islands"] = parts["islands"] and Islands(**_arrays(parts["islands"]))
             separatrix = Separatrix(**parts, _curves=curves, _map=one_turn, _tune=doc["tune"])
+            real = doc["real_saddles"]
+            vars(separatrix)["_real_saddles"] = real and _storage.floats(real)
         if transport is not None:
             s, series = _storage.floats(transport["s"]), _storage.floats(transport["series"])
             transport = Transport(transport["names"], s, series)
@@ -272,10 +340,12 @@ class NonlinearTwiss(MapResult):
             tune_coefficients=_storage.floats(doc["tune_coefficients"]),
             separatrix=separatrix,
             gauge=doc["gauge"],
-            map=one_turn,
+            map=near,
             warnings=tuple(doc["warnings"]),
             _curves=curves,
             _transport=transport,
+            _fit=fit,
+            _why_no_separatrix=doc["why_no_separatrix"],
         )
 
 

@@ -10,16 +10,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _storage
+from .._summary import Rows
 from ..algebra.batches import evaluate
 from ..algebra.polynomial import basis_of
 from ..algebra.taylor import TaylorMap, normalised_map
 from ..errors import warn
-from .action_angle import wrapped
 from .checks import check_tunes, checked_actions, phases_to_check, sample
-from .invariant import Invariant
+from .invariant.action_angle import wrapped
+from .invariant.solve import Invariant
 from .map_result import DOUBTFUL_DRIFT, MEANINGLESS_DRIFT, MapResult
-from .summary import TRACK, Rows
-from .tori import Tori
+from .normal_form.tori import Tori
+from .summary import TRACK
 
 FORMAT_VERSION = 1
 MANY_POINTS = 50_000  # of more than these, only the outer ones are checked one by one

@@ -1,40 +1,16 @@
-"""A result as a few lines of text, or as a table in a notebook."""
+"""The rows of a nonlinear Twiss's summary."""
 
-from abc import ABC, abstractmethod
-from html import escape
 from math import isnan
-from textwrap import fill
 from typing import TYPE_CHECKING, Any
 
+from .._summary import Rows
 from ..errors import listing
 
 if TYPE_CHECKING:
     from .result import NonlinearTwiss
-    from .separatrix import Separatrix
+    from .separatrix.last_curve import Separatrix
 
-Rows = list[tuple[str, str]]
 TRACK = "for the edge of stability, track: xm.dynamic_aperture(line), or xmcmillan aperture"
-
-
-class Summarised(ABC):
-    @abstractmethod
-    def _summary(self) -> tuple[str, Rows]:
-        """A headline, and rows of a name and a text. An indented name belongs to the one above."""
-
-    def __repr__(self) -> str:
-        head, rows = self._summary()
-        lines = (fill(f"  {name:14}{text}", 100, subsequent_indent=" " * 16) for name, text in rows)
-        return "\n".join([head, *lines])
-
-    def _repr_html_(self) -> str:
-        head, rows = self._summary()
-        left = 'style="text-align: left; vertical-align: top; white-space: {}"'
-        body = "".join(
-            f"<tr><th {left.format('pre')}>{escape(name)}</th>"
-            f"<td {left.format('pre-wrap')}>{escape(text)}</td></tr>"
-            for name, text in rows
-        )
-        return f"<p><b>{escape(head)}</b></p><table>{body}</table>"
 
 
 def summary_rows(nt: "NonlinearTwiss") -> Rows:
@@ -46,6 +22,7 @@ def summary_rows(nt: "NonlinearTwiss") -> Rows:
         ("closed orbit", f"{q} = {1e3 * position:z.4f} mm, p{q} = {1e3 * momentum:z.4f} mrad"),
         ("detuning", "not defined" if isnan(detuning) else f"dQ/dJ = {detuning:z.6g} /m"),
         *_separatrix_rows(nt),
+        *_fit_rows(nt),
     ]
 
 
@@ -53,9 +30,26 @@ def _separatrix_rows(nt: "NonlinearTwiss") -> Rows:
     found = nt.separatrix
     if found is None:
         of_a_ring = nt.map.method != "function"
-        return [("separatrix", "none found at this order"), *[("", TRACK)] * of_a_ring]
+        why = nt._why_no_separatrix
+        text = f"none: {why}" if why else "none found at this order"
+        return [("separatrix", text), *[("", TRACK)] * of_a_ring]
     rows = separatrix_rows(found)
+    if nt._fit is not None and nt._fit.is_bounded:
+        rows += [("islands", "motion beyond is bounded, by islands too wide for the fit")]
     return [("separatrix", headline(found)), *((f"  {name}", text) for name, text in rows)]
+
+
+def _fit_rows(nt: "NonlinearTwiss") -> Rows:
+    if (fit := nt._fit) is None:
+        return []
+    return [
+        ("method", f"fit to tracked particles, since {fit.why}"),
+        (
+            "  holds",
+            f"up to J = {nt.reach:.4g} m" + ", around inner islands" * bool(fit.islands_below),
+        ),
+        ("  misses", f"particles held out by {fit.miss:.0e} of their amplitude in a turn"),
+    ]
 
 
 def headline(found: "Separatrix") -> str:

@@ -12,8 +12,9 @@ from ...errors import PhysicsWarning
 from ...expansion.one_turn import one_turn_map
 from ...twiss.analysis import analyse
 from ...twiss.result import NonlinearTwiss
+from ...twiss.separatrix.branches import iterates
 from ..septum.foil import separatrix_of
-from ..septum.turns import Turns, normalised, physical, repeated
+from ..septum.plane import PlaneTurn, normalised, physical
 from . import paper
 from .tracking import AMPLITUDES, TUNES_UP_TO, TURNS, Tracked, track_reference
 
@@ -135,7 +136,7 @@ So few turns do not resolve much below 1e-9."""
 def _misprints(fit: xt.Line, fitted: NonlinearTwiss) -> str:
     guesses = 1e3 * separatrix_of(fitted).saddles
     start = normalised(fitted, [1e-3], [0.0])
-    orbit = physical(fitted, repeated(Turns(fit, fitted).by_line, start, TURNS)[:, 0])
+    orbit = physical(fitted, iterates(PlaneTurn(fit, fitted).by_line, start, TURNS)[:, 0])
     candidates = [
         ("K(1) as printed", paper.PRINTED, 1),
         ("K(2) as printed", paper.PRINTED, 2),

@@ -36,7 +36,7 @@ def spill_study(
     out.mkdir(parents=True, exist_ok=True)
     line = ring_for_spill()
     run: dict[str, Any] = {**SEPTUM, **BEAM, "num_particles": num_particles, "progress": progress}
-    designed = design_ramp(line, KNOB, turns, nemitt_x=NEMITT, sigma_delta=BEAM["sigma_delta"])
+    designed = design_ramp(line, KNOB, turns, **BEAM)
     ramps = {"corrected": flatten_ramp(line, designed, rounds=3, **run), "designed": designed}
     spills = {name: simulate_spill(line, ramp, seed=1, **run) for name, ramp in ramps.items()}
 

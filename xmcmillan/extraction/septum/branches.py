@@ -1,8 +1,7 @@
 """The outgoing branches of a separatrix: the unstable manifold of the ring's periodic orbit.
 
-K finds the saddles but soon stops meaning anything beyond them. So a short piece of the manifold,
-which one period maps onto the next, is carried outwards turn by turn. That motion squeezes
-whatever lies beside the manifold onto it, and errors of the start fade.
+K finds the saddles but soon stops meaning anything beyond them. So the branches are traced on the
+ring itself, up to a foil and across it.
 """
 
 from dataclasses import dataclass
@@ -12,12 +11,14 @@ from numpy.polynomial import chebyshev
 from scipy.optimize import brentq
 
 from ...algebra.orbits import by_differences, periodic_orbit
-from .turns import Step, repeated
+from ...twiss.separatrix.branches import Step, iterates, trace
 
 NODES = -np.cos(np.linspace(0, np.pi, 13))  # along a piece, evenly in time from -1 to 1
 SAMPLES = np.linspace(-1, 1, 65)  # the particles that stand for the beam at the septum
 SLOW = 0.015  # growth per period below which integrating the flow beats taking turns
-MOST_PERIODS, LAST_PERIODS = 1500, 12
+MOST_LEAPS, MOST_PERIODS, LAST_PERIODS = 200, 1500, 12
+FLOW_TOLERANCE = 1e-6
+Span = tuple[float, float]
 _TO_SERIES = np.linalg.inv(chebyshev.chebvander(NODES, len(NODES) - 1))
 
 
@@ -33,7 +34,7 @@ def true_saddle(step: Step, guess: complex, period: int) -> tuple[complex, compl
     """The hyperbolic point near `guess`, and the unit vector along which it repels outwards."""
 
     def whole_period(points: np.ndarray) -> np.ndarray:
-        h = repeated(step, points @ [1, 1j], period)[-1]
+        h = iterates(step, points @ [1, 1j], period)[-1]
         return np.c_[h.real, h.imag]
 
     size, start = abs(guess), np.array([[guess.real, guess.imag]])
@@ -48,48 +49,24 @@ def true_saddle(step: Step, guess: complex, period: int) -> tuple[complex, compl
 def start_on_resonance(step: Step, radius: float, period: int) -> Start:
     """Where the saddles have merged with the closed orbit, the branches leave it radially."""
     circle = radius * np.exp(2j * np.pi * np.arange(1440) / 1440)
-    return Start(0j, circle[np.abs(repeated(step, circle, period)[-1]).argmax()])
+    return Start(0j, circle[np.abs(iterates(step, circle, period)[-1]).argmax()])
 
 
-def _velocity(step: Step, h: np.ndarray, period: int) -> np.ndarray:
-    """dh per period of the flow that runs through a slow orbit."""
-    return np.array([-11, 18, -9, 2]) / 6 @ repeated(step, h, 3 * period)[::period]
-
-
-def _skip_slow_part(step: Step, start: Start, period: int, edge: float) -> np.ndarray:
-    """Points of a branch, until it is fast or any branch nears u = edge.
-
-    The number of turns this would take grows without limit as the tune nears the resonance.
-    """
-    path = [np.array([start.point])]
-    for _ in range(200):
-        h = path[-1]
-        k1 = _velocity(step, h, period)
-        growth = abs(k1[0] / (h[0] - start.centre))
-        ahead = repeated(step, h, period - 1).real / edge
-        if not 0 < growth < SLOW or _turns_back(np.abs(path)[:, 0]):
-            break
-        # Each step covers at most half of the way that is left to the septum.
-        time = min(0.25 / growth, 0.5 * (1 - ahead.max()) * abs(edge / k1[0]))
-        if time < 3:
-            break
-        k2 = _velocity(step, h + time / 2 * k1, period)
-        k3 = _velocity(step, h + time / 2 * k2, period)
-        k4 = _velocity(step, h + time * k3, period)
-        path.append(h + time / 6 * (k1 + 2 * k2 + 2 * k3 + k4))
-    return np.concatenate(path)
+def _leap(step: Step, centre: complex, period: int, edge: float, h: np.ndarray) -> Span | None:
+    """How far the flow is followed: not once the branch is fast, or any branch nears u = edge."""
+    orbit = iterates(step, h, period)[:, 0]
+    speed = abs(orbit[-1] - orbit[0])
+    if not 0 < (growth := speed / abs(orbit[0] - centre)) < SLOW:
+        return None
+    # On the resonance the amplitude blows up in one e-folding time. And each leap covers at most a
+    # third of the way that is left to the septum.
+    periods = min(0.5 / growth, (1 - (orbit.real / edge).max()) * abs(edge) / speed / 3)
+    return (periods, growth) if periods >= 2 else None
 
 
 def _turns_back(radii: np.ndarray) -> bool:
     """Whether a branch has lost half of the amplitude it had gained, as around an island."""
     return bool(radii[-1] - radii[0] < (radii.max() - radii[0]) / 2)
-
-
-def _first_piece(step: Step, h: np.ndarray, period: int) -> np.ndarray:
-    """From h to its image. The speed grows exponentially along it, and so does the spacing."""
-    first, second, third = repeated(step, h, 2 * period)[::period, 0]
-    rate = np.log(abs((third - second) / (second - first))) or 1e-12
-    return first + (second - first) * np.expm1(rate * (NODES + 1) / 2) / np.expm1(rate)
 
 
 def _fit(piece: np.ndarray) -> tuple[np.ndarray, float]:
@@ -131,7 +108,7 @@ class Branches:
         # A margin, since the ends of successive pieces meet only to rounding.
         middle, half = SAMPLES[sample] - 1 / 64, 1.01 / 64
         start = chebyshev.chebval(middle + half * NODES, self.base)
-        series, error = _fit(repeated(self.step, start, branch + count * self.period)[-1])
+        series, error = _fit(iterates(self.step, start, branch + count * self.period)[-1])
 
         def excess(s: float) -> float:
             return chebyshev.chebval(s, series).real / edge - 1
@@ -153,18 +130,26 @@ class Branches:
 
 def follow(step: Step, start: Start, period: int, near: float, far: float) -> Branches:
     """Carry the branches across a foil from u = near to u = far, or until they give out."""
-    path = _skip_slow_part(step, start, period, near)
-    pieces, radii = [_first_piece(step, path[-1:], period)], list(np.abs(path))
-    turned_back = False
-    for turn in range(1, MOST_PERIODS * period):
-        piece = step(pieces[-1])
-        if not ((piece.real / near < 1).all() and _fit(piece)[1] < 1e-7):
+    path, pieces, radii = [start.point], list[np.ndarray](), [abs(start.point)]
+
+    def leap(h: np.ndarray) -> Span | None:
+        is_over = len(radii) > MOST_LEAPS or _turns_back(np.array(radii))
+        return None if is_over else _leap(step, start.centre, period, near, h)
+
+    turned_back, phases = False, (NODES + 1) / 2
+    for turn, points in trace(step, period, np.array(path), phases, leap, FLOW_TOLERANCE):
+        if turn is None:
+            path.extend(points[1:])
+            radii.append(abs(points[-1]))
+            continue
+        if turn and not ((points.real / near < 1).all() and _fit(points)[1] < 1e-7):
             break
-        pieces.append(piece)
-        if turn % period == 0:
-            radii.append(abs(piece[0]))
-            if turned_back := _turns_back(np.array(radii)):
-                break
+        pieces.append(points)
+        if turn and turn % period == 0:
+            radii.append(abs(points[0]))
+            turned_back = _turns_back(np.array(radii))
+        if turned_back or turn + 1 == MOST_PERIODS * period:
+            break
 
     # No polynomial holds a piece once its far end runs away, so single particles go on.
     base = _fit(pieces[-1])[0]
@@ -176,5 +161,5 @@ def follow(step: Step, start: Start, period: int, near: float, far: float) -> Br
         gone_for += bool(gone.all())
         if gone_for > (0 if (np.real(samples) / far >= 1).any() else period):
             break
-    lead_in = repeated(step, np.r_[start.centre, path], period - 1)
+    lead_in = iterates(step, np.r_[start.centre, path], period - 1)
     return Branches(step, period, np.array(pieces[:-1]), lead_in, base, np.array(samples))

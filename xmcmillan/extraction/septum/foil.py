@@ -7,13 +7,16 @@ import numpy as np
 import xtrack as xt
 
 from ...errors import PhysicsError, listing, warn
-from ...expansion.preconditions import check_is_line
-from ...twiss.analysis import DEFAULT_ORDER, nonlinear_twiss
+from ...ring.preconditions import check_is_line
+from ...twiss.analysis import nonlinear_twiss
 from ...twiss.result import NonlinearTwiss
-from ...twiss.separatrix import Separatrix
+from ...twiss.separatrix.branches import Step, iterates
+from ...twiss.separatrix.last_curve import Separatrix
+from ...twiss.series import DEFAULT_ORDER
+from .averaged import AveragedTurn
 from .branches import Branches, Start, follow, start_on_resonance, true_saddle
 from .kobayashi import Kobayashi, first_order, orientation_of, why_no_kobayashi
-from .turns import Step, Turns, normalised, physical, repeated
+from .plane import PlaneTurn, normalised, physical
 
 ERROR_FLOOR = 1e-5  # what the start of the branches and the map's tolerance can leave
 DOUBTFUL_ERROR = 1e-2
@@ -89,7 +92,8 @@ class Septum:
         columns |= {} if first is None else {"Kobayashi": first}
         rows = [
             f"Septum at {nt.plane} = {1e3 * self.position:g} mm, {nt.at or 'start of the line'}, "
-            f"Q = {nt.tune:.6f}, delta0 = {nt.delta0:g}",
+            f"Q = {nt.tune:.6f}, delta0 = {nt.delta0:g}"
+            + "".join(f", {name} = {j:.4g} m" for name, j in (("jx", nt.jx), ("jy", nt.jy)) if j),
             f"  {'':24}" + "".join(f"{title:>12}" for title in columns),
         ]
         for name, unit, scale in (
@@ -107,6 +111,7 @@ class Septum:
         rows.append(
             f"  estimated error: area {separatrix_of(nt).error:.0e}, at the foil {self.error:.0e}"
         )
+        rows += [f"  the area is a fit, since {nt.why_fit}"] * bool(nt.why_fit)
         notes = ("separatrix cut by", separatrix_of(nt).cut_by), ("switched off", nt.switched_off)
         rows += [f"  {note}: {listing(names, 5)}" for note, names in notes if names]
         return "\n".join(rows + [f"  warning: {text}" for text in self.warnings])
@@ -128,6 +133,8 @@ def at_septum(
     plane: str = "x",
     gauge: str = "averaged",
     method: str = "auto",
+    jx: float = 0.0,
+    jy: float = 0.0,
 ) -> Septum:
     """The angle, spiral step and foil loss at a septum, beside their first-order values.
 
@@ -145,6 +152,9 @@ def at_septum(
         Of the foil [m].
     at, delta0, order, plane, gauge, method
         As in `nonlinear_twiss`. The order limits only the area and the orientation.
+    jx, jy
+        The action [m] of the other plane. The figures are then means over its phase. A Gaussian
+        beam's mean action is its geometric rms emittance.
 
     Raises
     ------
@@ -157,7 +167,7 @@ def at_septum(
         If more than one branch feeds the septum, or the error is above 1 %.
     """
     check_septum(line, position, thickness)
-    nt = nonlinear_twiss(line, order, at=at, plane=plane, delta0=delta0, gauge=gauge, method=method)
+    nt = nonlinear_twiss(line, order, at, plane, delta0, gauge, method, jx=jx, jy=jy)
     septum = septum_of(line, nt, position, thickness)
     for doubt in septum.warnings[len(nt.warnings) :]:
         warn(doubt)
@@ -177,8 +187,9 @@ def check_septum(line: xt.Line, position: float, thickness: float) -> None:
 def separatrix_of(nt: NonlinearTwiss) -> Separatrix:
     if nt.separatrix is None:
         raise PhysicsError(
-            f"K({nt.order}) has no separatrix at Q = {nt.tune:.5f}, delta0 = {nt.delta0:g}. Move "
-            "the tune towards the resonance, power the magnets that drive it, or change the order."
+            f"K({nt.order}) has no separatrix at Q = {nt.tune:.5f}, delta0 = {nt.delta0:g}: "
+            f"{nt._why_no_separatrix or 'none at this order'}. Move the tune towards the "
+            "resonance, or power the magnets that drive it."
         )
     return nt.separatrix
 
@@ -193,7 +204,7 @@ def septum_of(line: xt.Line, nt: NonlinearTwiss, position: float, thickness: flo
     period, side = separatrix_of(nt).period, np.sign(position)
     _check_outside(nt, position)
     near, far = (position + side * np.array([0, thickness]) - nt.closed_orbit[0]) / nt.beta**0.5
-    turns = Turns(line, nt)
+    turns = (AveragedTurn if nt.jx or nt.jy else PlaneTurn)(line, nt)
     step = turns.within(abs(near))
     branches = follow(step, _start(nt, step, abs(near)), period, near, far)
     shares = branches.shares(near)
@@ -202,7 +213,7 @@ def septum_of(line: xt.Line, nt: NonlinearTwiss, position: float, thickness: flo
     if hit is None:
         raise _out_of_reach(nt, branches, position)
     time, h, error = hit
-    x, px = physical(nt, repeated(turns.by_line, np.array([h]), period)[:, 0])
+    x, px = physical(nt, iterates(turns.by_line, np.array([h]), period)[:, 0])
     spiral_step = float(side * (x[-1] - position))
     width = (branches.farthest(branch, near) - 1) * abs(position - nt.closed_orbit[0])
     if not spiral_step > 0.99 * width:
@@ -217,6 +228,12 @@ def septum_of(line: xt.Line, nt: NonlinearTwiss, position: float, thickness: flo
 
     # Particles leave evenly in time, so the foil takes the part of a period spent crossing it.
     through = branches.crossing(branch, far)
+    loss = 1.0 if through is None else through[0] - time
+    if isinstance(turns, AveragedTurn):
+        (x, px), noise = turns.at_foil(branches.curves(), h)
+        mean_step = float(side * (x[-1] - position))
+        loss, spiral_step = loss * spiral_step / mean_step, mean_step
+        error += noise
     error += ERROR_FLOOR
     return Septum(
         position=float(position),
@@ -224,7 +241,7 @@ def septum_of(line: xt.Line, nt: NonlinearTwiss, position: float, thickness: flo
         angle=float(px[0] / (1 + nt.delta0)),
         spiral_step=spiral_step,
         spiral_kick=float((px[-1] - px[0]) / (1 + nt.delta0)),
-        loss=1.0 if through is None else float(min(through[0] - time, 1)),
+        loss=float(min(loss, 1)),
         share=share,
         branches=physical(nt, branches.curves()).swapaxes(0, 1),
         error=float(error),
@@ -260,7 +277,7 @@ def _start(nt: NonlinearTwiss, step: Step, distance: float) -> Start:
     if found is None:
         raise PhysicsError(
             f"The line has no unstable periodic orbit near the saddles of K({nt.order}). "
-            "Raise the order, or move the tune towards the resonance."
+            "Move the tune towards the resonance."
         )
     saddle, direction = found
     return Start(saddle, saddle + 1e-3 * abs(saddle) * direction)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...twiss.result import NonlinearTwiss
-from .turns import complex_coefficients, physical
+from .plane import complex_coefficients, physical
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -8,56 +8,65 @@ from functools import cache
 import numpy as np
 import xtrack as xt
 from numpy.typing import ArrayLike
-from scipy.interpolate import PchipInterpolator
 
-from ..._xsuite.lines import placed_elements
-from ...errors import PhysicsError, check_count, warn
-from ...twiss.analysis import DEFAULT_ORDER
-from .beam import check_beam, even_normals, gaussian_beam, live_copy, rigidity
-from .knob import check_optics, is_rf, revolution_time, working_copy
-from .ramp import Forecast, Ramp, turns_in
-from .squeeze import DOUBTFUL_AREA, Squeeze, squeeze_of
+from ..._progress import timed
+from ..._xsuite.beam import Beam
+from ...errors import check_choice, check_count
+from ...ring.clock import period_of
+from ...ring.knobs import check_ramped
+from ...ring.ring import Ring
+from ...twiss.series import DEFAULT_ORDER
+from .beam import GaussianBeam, beam_from, even_normals, rigidity
+from .designer.limits import warn_of_limits
+from .designer.model import model_of
+from .designer.schedule import Plan, scheduled
+from .designer.trial_ring import TrialRing
+from .ramp import Ramp, turns_in
 
 Shape = Callable[[np.ndarray], ArrayLike] | ArrayLike | None
-TAIL = 1e-3  # the share of the beam, at either end, that the ramp does not follow
-SEXTUPOLE_TAIL = 0.01  # no finite sextupole closes the triangle
-PLUNGE, DEPTH = 0.02, 0.2  # the last share of the beam, and how far into a stop band it is taken
 
 
+@timed()
 def design_ramp(
     line: xt.Line,
     knob: str,
     turns: int | None = None,
     *,
     duration: float | None = None,
-    nemitt_x: float | None = None,
-    sigma_delta: float = 0.0,
-    particles: xt.Particles | None = None,
+    beam: GaussianBeam | xt.Particles | None = None,
     shape: Shape = None,
     lead_in: int | None = None,
     end: float | None = None,
     order: int = DEFAULT_ORDER,
+    plane: str = "x",
+    resonance: float | None = None,
+    fixed_intensity: bool = False,
+    nemitt_x: float | None = None,
+    nemitt_y: float = 0.0,
+    sigma_delta: float = 0.0,
+    particles: xt.Particles | None = None,
 ) -> Ramp:
     """The ramp of a knob that spills the beam at a steady rate, or in a given shape.
 
     A slow ramp keeps the area inside each particle's orbit, and the particle leaves when the
     stable area at its momentum has shrunk to that. The ramp follows the quantiles of these
-    moments. It leaves out the transit to the septum, which `flatten_ramp` takes in.
+    moments. It follows fading space charge and slow synchrotron motion. On a third integer it is
+    early by the transit to the septum, and its forecast allows for particles that jump the
+    resonance.
 
     Parameters
     ----------
     line
         The ring as it is set when the spill starts. It is left as it was.
     knob
-        A variable of the line. It moves the horizontal tune, widens a half-integer stop band,
+        A variable of the line. It moves the plane's tune, widens a half-integer stop band,
         drives the sextupoles of a third-integer resonance, or sets a betatron core's voltage.
     turns, duration
         The length of the ramp, in turns or else in seconds.
-    nemitt_x, sigma_delta
-        A matched Gaussian beam: its normalised rms emittance [m rad] and rms momentum spread.
-    particles
-        In their place, a sample of any beam at the start of the line. Tunes and areas are
-        then those at its mean momentum.
+    beam
+        A `GaussianBeam`, or a sample of any beam at the start of the line, whose mean momentum
+        then gives the tunes and areas. Motion in the other plane changes the stable area, which
+        is then fitted at two of its actions too.
     shape
         The relative rate of spill: a function of an array of times from 0 to 1, or values evenly
         spaced over that time. None is flat.
@@ -68,17 +77,29 @@ def design_ramp(
         A value that the knob must not pass; for sextupoles it also gives the direction. None
         follows 99.9 % of the beam, or 99 % with sextupoles, which then grow away from zero.
     order
-        Of the invariant.
+        Of the invariant's series. Where that fails the invariant is fitted.
+    plane
+        Of the extraction, "x" or "y".
+    resonance
+        Its tune, such as 2 / 3. None takes that of the separatrix around the beam; from a start
+        far away, the strongest nearby.
+    fixed_intensity
+        Whether frozen space charge keeps its strength. Otherwise it follows the beam that is left.
+    nemitt_x, nemitt_y, sigma_delta, particles
+        The fields of a `GaussianBeam`, or particles, in place of `beam`.
 
     Raises
     ------
     PhysicsError
-        If there is no separatrix, the knob does not squeeze it, or more than 5 % of the beam
-        starts outside the stable area.
+        If there is no separatrix, the knob does not squeeze it, or more than 20 % of the beam
+        starts outside the stable area or beyond the resonance.
     """
     if (turns is None) == (duration is None):
         raise ValueError("Give the length of the ramp by either turns or duration.")
-    period = revolution_time(line)
+    check_choice("plane", plane, ("x", "y"))
+    beam = beam_from(beam, particles, plane, nemitt_x, nemitt_y, sigma_delta)
+    ring, given = Ring(line), None if isinstance(beam, GaussianBeam) else beam
+    period = ring.period if given is None else period_of(ring.source.get_length(), Beam.of(given))
     turns = turns_in(duration, period) if duration is not None else turns
     check_count("turns", turns, 2)
     assert turns is not None
@@ -87,48 +108,33 @@ def design_ramp(
     if lead_in >= turns:
         raise ValueError(f"lead_in ({lead_in}) must be less than turns ({turns}).")
     rate = rate_of(shape, turns - lead_in)
-    check_beam(particles, nemitt_x, 0.0, sigma_delta)
-    ring = working_copy(line, knob)
-    if end is not None and not 0 < abs(end - ring[knob]) < np.inf:
+    check_ramped(ring.source, [knob])
+    if end is not None and not 0 < abs(end - ring.line[knob]) < np.inf:
         raise ValueError(f"end must be finite and differ from the knob's present value, not {end}.")
-    if nemitt_x is None:
-        beam = live_copy(particles)
-        delta0 = float(np.mean(rigidity(ring, beam)))
-    else:
-        check_optics(ring)
-        beam = gaussian_beam(ring, ring.twiss4d(), _sample(), nemitt_x, 0.0, sigma_delta)
-        delta0 = 0.0
-    squeeze = squeeze_of(ring, knob, beam, delta0, order, end)
-    value_at = _quantiles(squeeze, end)
-    _warn_of_limits(ring, squeeze, turns)
+    if end is not None and ring.knobs.accelerates(knob):
+        raise ValueError("end does not apply to a betatron core, whose knob is a rate.")
+    delta0 = 0.0 if given is None else float(np.mean(rigidity(ring.line, given)))
+    trial = TrialRing(ring, knob, plane, delta0, order)
+    if isinstance(beam, GaussianBeam):
+        beam = beam._sample(ring.line, trial.twiss, _sample(plane))
 
-    first = squeeze.values[0]
-    closing = np.sin(np.linspace(0, np.pi / 2, lead_in, endpoint=False))
-    values = np.r_[first + (value_at(0) - first) * closing, value_at(np.cumsum(rate))]
-    side = np.sign(squeeze.values[-1] - first)
-    escapes = np.sort(side * squeeze.escapes)
-    crossed = np.searchsorted(escapes, side * squeeze.values) / len(escapes)
-    forecast = Forecast(
-        squeeze.values,
-        squeeze.tune,
-        squeeze.area,
-        squeeze.outside + (1 - squeeze.outside) * crossed,
-        squeeze.resonance.tune,
-        summed=squeeze.kind == "momentum",
-    )
+    model = model_of(trial, beam, turns, end, resonance, fixed_intensity)
+    plan = Plan(trial.now, end, lead_in, rate)
+    values, forecast = scheduled(model.forecast, plan)
+    warn_of_limits(trial, model, forecast, values)
     return Ramp(
         knob,
         np.diff(values, prepend=0) if forecast.summed else values,
         revolution_time=period or np.nan,
-        outside=squeeze.outside,
-        error=squeeze.error,
+        outside=forecast.outside,
+        error=model.error,
         _forecast=forecast,
     )
 
 
 @cache
-def _sample() -> np.ndarray:
-    return even_normals(2**16)
+def _sample(plane: str) -> np.ndarray:
+    return even_normals(2**16, plane=plane)
 
 
 def rate_of(shape: Shape, turns: int) -> np.ndarray:
@@ -140,56 +146,3 @@ def rate_of(shape: Shape, turns: int) -> np.ndarray:
         if rate.any():
             return rate / rate.sum()
     raise ValueError("shape must give a row of finite rates, none negative and not all zero.")
-
-
-def _quantiles(squeeze: Squeeze, end: float | None) -> PchipInterpolator:
-    """The knob against the part of the spill that is done, with few knots against noise."""
-    first, side = squeeze.values[0], np.sign(squeeze.values[-1] - squeeze.values[0])
-    ways, limit = side * (squeeze.escapes - first), np.inf if end is None else side * (end - first)
-    if squeeze.kind == "momentum" and end is not None:
-        raise ValueError("end does not apply to a betatron core, whose knob is a rate.")
-    reach = float(np.mean(ways <= limit))
-    if end is None and squeeze.kind == "sextupole":
-        reach = 1 - SEXTUPOLE_TAIL
-    if reach <= 2 * TAIL:
-        raise PhysicsError(
-            f"The separatrix does not reach the beam by end = {end:.6g}. Half of the beam is out "
-            f"at {np.median(squeeze.escapes):.6g}; choose an end beyond that."
-        )
-    shares = np.sin(np.linspace(0, np.pi / 2, int(np.clip(np.sqrt(len(ways)) / 4, 5, 64)))) ** 2
-    knots = np.quantile(ways, TAIL + (min(reach, 1 - TAIL) - TAIL) * shares)
-    if squeeze.resonance.has_stop_band:  # at its edge, the core of the beam would never leave
-        edge = side * (squeeze.values[np.argmin(squeeze.area)] - first)
-        knots += DEPTH * edge * np.maximum(1 - (1 - shares) / PLUNGE, 0) ** 2
-    return PchipInterpolator(shares, first + side * np.minimum(knots, limit))
-
-
-def _warn_of_limits(ring: xt.Line, squeeze: Squeeze, turns: int) -> None:
-    if squeeze.error > DOUBTFUL_AREA:
-        warn(f"The stable area behind this ramp is known only to {squeeze.error:.0%}. Raise order.")
-    if squeeze.islands:
-        warn(
-            f"The resonance is of order {squeeze.resonance.period}, whose islands can hold the "
-            "particles that cross the separatrix. Check the ramp with simulate_spill."
-        )
-    # Near a saddle the distance grows by 2 pi sqrt(3) dQ a turn; tracked particles need some ten
-    # e-folds to reach a septum.
-    order = np.argsort(squeeze.values)
-    tunes = np.interp(squeeze.escapes, squeeze.values[order], squeeze.tune[order])
-    transit = 1 / max(np.median(np.abs(tunes - squeeze.resonance.tune)), 1e-9)
-    if transit > 0.1 * turns:
-        warn(
-            f"Particles take about {transit:.0f} turns to leave the separatrix, so a ramp of "
-            f"{turns} turns gives a late and smeared spill. Use more turns, or a stronger "
-            "resonance and a start further from it."
-        )
-    # Sextupoles leave the tune where it is; the beam then spans about half of the distance.
-    span = 0.5 / transit if squeeze.kind == "sextupole" else np.std(tunes)
-    elements, parents = placed_elements(ring)
-    bunched = any(is_rf(e) and e.voltage for e in (*elements, *parents.values()))
-    if bunched and (squeeze.kind == "momentum" or squeeze.tune_spread > 0.1 * span):
-        warn(
-            "The RF is on, and the ramp takes each particle's momentum as fixed. Synchrotron "
-            "motion will change the spill: switch the RF off, lower the chromaticity, or correct "
-            "the ramp with flatten_ramp."
-        )

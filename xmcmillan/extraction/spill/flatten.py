@@ -13,10 +13,12 @@ from scipy.ndimage import uniform_filter1d
 
 from ..._xsuite.classes import EXCITERS
 from ...errors import PhysicsError, PhysicsWarning, check_choice, check_count, warn
+from ...ring.at_rest import twiss_at_rest
+from ...ring.ring import Ring
 from . import retiming
-from .beam import check_beam, even_normals, gaussian_beam, live_copy
+from .beam import GaussianBeam, beam_from, even_normals
 from .design import Shape, rate_of
-from .knob import accelerates, driven_by, linear_optics, revolution_time
+from .foil import FOIL_KEYWORDS, Foil, foils_from
 from .ramp import Ramp, as_ramps
 from .simulation import START, ring_at_start, simulate_spill
 
@@ -28,8 +30,10 @@ DOUBTFUL_RIPPLE, DOUBTFUL_LEFT = 0.1, 0.02
 def flatten_ramp(
     line: xt.Line,
     ramp: Ramp | Sequence[Ramp],
-    position: float,
+    position: float | None = None,
     *,
+    septum: Foil | Sequence[Foil] | None = None,
+    beam: GaussianBeam | xt.Particles | None = None,
     fixed: Ramp | Sequence[Ramp] = (),
     shape: Shape = None,
     kind: str | None = None,
@@ -52,7 +56,7 @@ def flatten_ramp(
 
     Parameters
     ----------
-    line, position
+    line, position, septum, beam
         As in `simulate_spill`.
     ramp
         The first guess, which need only point the right way; a constant will do for an exciter
@@ -76,7 +80,7 @@ def flatten_ramp(
     particles
         In its place, any beam, of which `num_particles` at most are drawn.
     options
-        For `simulate_spill`: the septum's `at`, `thickness`, ..., and `executor` or `progress`.
+        For `simulate_spill`: the septum's `at`, `plane`, ..., and `executor` or `progress`.
 
     Returns
     -------
@@ -93,27 +97,33 @@ def flatten_ramp(
     check_count("The ramp's turns", lead.turns, FEWEST_TURNS)
     check_count("rounds", rounds, 1)
     check_count("num_particles", num_particles, 100)
-    check_beam(particles, nemitt_x, nemitt_y, sigma_delta, coasting)
+    shaped = {name: options[name] for name in options.keys() & FOIL_KEYWORDS}
+    plane = foils_from(septum, position, shaped)[0].plane
+    given = beam_from(beam, particles, plane, nemitt_x, nemitt_y, sigma_delta, coasting)
     wanted = retiming.wanted_left(rate_of(shape, lead.turns))
     ring = ring_at_start(line, [*moving, *steady], 0.0)
-    course = _Course(moving, kind or _kind_of(ring, lead), end)
-    given, rng = None if particles is None else live_copy(particles), np.random.default_rng(seed)
-    tw = linear_optics(ring, 0.0, START) if given is None else None
+    family = _RampFamily(moving, kind or _kind_of(ring, lead), end)
+    is_made, rng = isinstance(given, GaussianBeam), np.random.default_rng(seed)
+    tw = twiss_at_rest(ring, 0.0, START) if is_made else None
+    periods: list[float] = []
 
     def simulate(progress: np.ndarray, count: int) -> tuple[np.ndarray, int, int]:
-        if given is not None:
-            beam = given.filter(rng.permutation(len(given.x)) < count)
+        if isinstance(given, GaussianBeam):
+            normals = even_normals(count, int(rng.integers(2**32)), plane)
+            some = given._sample(ring.line, tw, normals)
         else:
-            assert nemitt_x is not None
-            normals = even_normals(count, int(rng.integers(2**32)))
-            beam = gaussian_beam(ring, tw, normals, nemitt_x, nemitt_y, sigma_delta, coasting)
-        ramps = [*course.ramps(progress), *steady]
-        spill = simulate_spill(line, ramps, position, particles=beam, **options)
+            some = given.filter(rng.permutation(len(given.x)) < count)
+            some.weight *= len(given.x) / count
+        ramps = [*family.ramps(progress), *steady]
+        spill = simulate_spill(line, ramps, position, septum=septum, beam=some, **options)
+        if spill.interrupted:
+            raise KeyboardInterrupt
+        periods.append(spill.revolution_time)
         return spill.turn[spill.extracted] + 0.5, spill.counts["left"], len(spill.fate)
 
-    most = num_particles if given is None else min(num_particles, len(given.x))
+    most = num_particles if isinstance(given, GaussianBeam) else min(num_particles, len(given.x))
     fewest = min(most, FEWEST_PARTICLES)
-    progress, history = _scaled_up(course, lambda trial: simulate(trial, fewest)), []
+    progress, history = _scaled_up(family, lambda trial: simulate(trial, fewest)), []
     tried = []
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", PhysicsWarning)  # the first simulation has given them
@@ -122,8 +132,8 @@ def flatten_ramp(
             _check_extracts(lead.knob, exits, count, left)
             history.append((count, retiming.departure(exits, wanted), left / count))
             tried.append(progress)
-            progress = course.limited(
-                retiming.corrected(progress, exits, left, wanted, course.kind)
+            progress = family.limited(
+                retiming.corrected(progress, exits, left, wanted, family.kind)
             )
     ripples = np.nan_to_num(np.array(history)[:, 1], nan=np.inf)
     if ripples[-1] > max(2 * ripples.min(), 2 * _tolerated(history[-1][0])):
@@ -136,8 +146,8 @@ def flatten_ramp(
         )
     else:
         _warn_of_rest(*history[-1])
-    facts = {"rounds": np.array(history), "revolution_time": revolution_time(ring) or np.nan}
-    found = tuple(replace(each, **facts) for each in course.ramps(progress))  # type: ignore[arg-type]
+    facts = {"rounds": np.array(history), "revolution_time": periods[0] or np.nan}
+    found = tuple(replace(each, **facts) for each in family.ramps(progress))  # type: ignore[arg-type]
     return found[0] if isinstance(ramp, Ramp) else found
 
 
@@ -146,14 +156,14 @@ def _swings(values: np.ndarray) -> bool:
     return bool(np.mean(values[1:] * values[:-1] < 0) > 0.05)
 
 
-def _kind_of(ring: xt.Line, ramp: Ramp) -> str:
-    elements = driven_by(ring, ramp.knob)
+def _kind_of(ring: Ring, ramp: Ramp) -> str:
+    elements = ring.knobs.elements_driven(ramp.knob)
     if _swings(ramp.values) or (elements and all(isinstance(e, EXCITERS) for e in elements)):
         return "amplitude"
-    return "rate" if accelerates(ring, ramp.knob) else "setting"
+    return "rate" if ring.knobs.accelerates(ramp.knob) else "setting"
 
 
-class _Course:
+class _RampFamily:
     """The ramps that move together, as a function of the first one's progress."""
 
     def __init__(self, ramps: Sequence[Ramp], kind: str, end: float | None) -> None:
@@ -192,16 +202,16 @@ class _Course:
         return [replace(self.lead, values=values), *followers]
 
 
-def _scaled_up(course: _Course, simulate: Any) -> np.ndarray:
+def _scaled_up(family: _RampFamily, simulate: Any) -> np.ndarray:
     """The guess, on the scale at which it extracts most of the beam, or at which that stalls."""
-    progress = course.limited(course.guess)
+    progress = family.limited(family.guess)
     _, left, count = simulate(progress)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", PhysicsWarning)
         for _ in range(SEARCHES):
             if left <= SEARCH_UNTIL * count:
                 break
-            trial = course.limited(retiming.further(progress, 1 - left / count, course.kind))
+            trial = family.limited(retiming.further(progress, 1 - left / count, family.kind))
             before, left = left, simulate(trial)[1]
             if before < 0.7 * count and left > 0.9 * before:
                 break

@@ -3,9 +3,9 @@
 import numpy as np
 import xtrack as xt
 
-from ..._xsuite.lines import unique_names
-from ...errors import PhysicsError, check_count, suggestion
-from .knob import revolution_time
+from ..._xsuite.environment import all_or_nothing
+from ...errors import PhysicsError, check_choice, check_count, suggestion
+from ...ring.ring import Ring
 
 SAMPLES = 2**19 - 1  # a prime, so that no particle meets a sample twice in as many turns
 
@@ -19,8 +19,9 @@ def install_knock_out(
     harmonics: int = 512,
     seed: int = 0,
     name: str = "knock_out",
+    plane: str = "x",
 ) -> xt.Exciter:
-    """Insert a horizontal noise kicker, whose rms kick [rad] is the new variable `knob`.
+    """Insert a noise kicker, whose rms kick [rad] is the new variable `knob`.
 
     The knob starts at zero; a `Ramp` of it is the noise's envelope. The exciter is timed for the
     line's present energy.
@@ -40,17 +41,22 @@ def install_knock_out(
         simulation of 10^4 turns be as smooth as their far longer spills.
     seed
         Of the noise.
+    plane
+        In which it kicks.
     """
-    period = revolution_time(line)
+    period, names = (ring := Ring(line)).period, ring.names[:-1]
+    check_choice("plane", plane, ("x", "y"))
     check_count("harmonics", harmonics, 1)
     if not period > 0:
         raise PhysicsError("The line has no length, so an exciter has no clock. Give it one.")
     if name in line.env.elements or name == knob or knob in line.env.elements:
         raise ValueError(f"The name {name!r} or {knob!r} is taken. Choose another name or knob.")
-    if isinstance(at, str) and at not in (names := unique_names(line)[:-1]):
+    if isinstance(at, str) and at not in names:
         raise ValueError(f"The line has no element {at!r}. {suggestion(at, names)}")
-    if not isinstance(at, str) and not 0 <= at <= line.get_length():
-        raise ValueError(f"at must lie on the line, from 0 to {line.get_length():g} m, not {at}.")
+    if not isinstance(at, str) and not 0 <= at <= ring.source.get_length():
+        raise ValueError(
+            f"at must lie on the line, from 0 to {ring.source.get_length():g} m, not {at}."
+        )
     # Slightly fast, so that rounding never gives a particle the neighbour of its sample.
     rate = 2 * harmonics * (1 + 1e-12) / period
     exciter = xt.Exciter(
@@ -59,17 +65,21 @@ def install_knock_out(
         frev=1 / period,
         duration=1e9 * period,
         knl=[0.0],
+        ksl=[0.0],
     )
-    if isinstance(at, str):  # by row, because thin neighbours share a position
-        row, order = names.index(at), list(line.element_names)
-        line.discard_tracker()
-        line.env.elements[name] = exciter
-        line.element_names = [*order[:row], name, *order[row:]]
-    else:
-        line.insert(name, exciter, at=at)
-    if knob not in line.vars:
-        line[knob] = 0.0
-    line[name].knl[0] = knob
+    with all_or_nothing(line):
+        if isinstance(at, str):  # by row, because thin neighbours share a position
+            if line.mode == "compose":
+                line.end_compose()
+            row, order = names.index(at), list(line.element_names)
+            line.discard_tracker()
+            line.env.elements[name] = exciter
+            line.element_names = [*order[:row], name, *order[row:]]
+        else:
+            line.insert(name, exciter, at=at)
+        if knob not in line.vars:
+            line[knob] = 0.0
+        getattr(line[name], "knl" if plane == "x" else "ksl")[0] = line.vars[knob]
     return line.get(name)
 
 

@@ -3,38 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 
 import numpy as np
 import xtrack as xt
 from numpy.typing import ArrayLike
 
 from ... import _storage
-from .knob import revolution_time
+from ...ring.clock import frame_of
+from ...ring.ring import Ring
+from .designer.forecast import Forecast, GridForecast, forecast_from
 
-FORMAT_VERSION = 1
-_GRIDS = ("values", "tune", "area", "extracted")
-
-
-@dataclass(frozen=True, eq=False)
-class Forecast:
-    """Tune, stable area and extracted share, on a grid that runs towards the resonance."""
-
-    values: np.ndarray
-    tune: np.ndarray
-    area: np.ndarray
-    extracted: np.ndarray
-    resonance: float = np.nan
-    summed: bool = False  # the knob is a rate, and the grid is its sum over the turns
-
-    def along(self, name: str, values: np.ndarray) -> np.ndarray:
-        order, known = np.argsort(self.values), getattr(self, name)
-        reached = np.cumsum(values) if self.summed else values
-        found = np.interp(reached, self.values[order], known[order])
-        if name == "extracted":
-            return found
-        beyond = np.abs(reached - np.clip(reached, self.values.min(), self.values.max()))
-        return np.where(beyond > 1e-6 * np.ptp(self.values), np.nan, found)
+FORMAT_VERSION = 2
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -66,7 +46,7 @@ class Ramp:
     outside: float = field(default=np.nan, kw_only=True)
     error: float = field(default=np.nan, kw_only=True)
     rounds: np.ndarray = field(default_factory=lambda: np.zeros((0, 3)), kw_only=True)
-    _forecast: Forecast | None = field(default=None, kw_only=True)
+    _forecast: Forecast | GridForecast | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         values = np.array(self.values, float)
@@ -87,7 +67,8 @@ class Ramp:
         `values` are those at `times`, joined by straight lines; or a function of an array of
         times, for which `times` need only be the duration.
         """
-        period, knots = revolution_time(line), np.array(times, float, ndmin=1)
+        ring, knots = Ring(line), np.array(times, float, ndmin=1)
+        period = frame_of(ring.source) * ring.period
         if knots.ndim != 1 or not len(knots) or not (np.diff(knots) > 0).all() or knots[0] < 0:
             raise ValueError("times must be a row of seconds that rise from zero or later.")
         time = period * np.arange(turns_in(knots[-1], period))
@@ -113,7 +94,7 @@ class Ramp:
 
     @property
     def tune(self) -> np.ndarray:
-        """Qx on each turn, at the beam's mean momentum."""
+        """In the plane of extraction on each turn, at the beam's mean momentum."""
         return self._along("tune")
 
     @property
@@ -128,7 +109,7 @@ class Ramp:
 
     @property
     def expected(self) -> np.ndarray:
-        """The share of the beam that has crossed the separatrix by each turn."""
+        """The share of the beam that is extracted by each turn."""
         return np.maximum.accumulate(self._along("extracted"))
 
     def _along(self, name: str) -> np.ndarray:
@@ -154,18 +135,13 @@ class Ramp:
 
     def _to_document(self) -> _storage.Document:
         saved = {name: value for name, value in vars(self).items() if name != "_forecast"}
-        forecast = self._forecast and vars(self._forecast)
+        forecast = self._forecast and asdict(self._forecast)
         return _storage.document("Ramp", FORMAT_VERSION, **saved, forecast=forecast)
 
     @classmethod
     def _from_document(cls, doc: _storage.Document) -> Ramp:
         _storage.check_format(doc, "Ramp", FORMAT_VERSION)
         floats, saved = _storage.floats, doc["forecast"]
-        forecast = saved and Forecast(
-            *(floats(saved[name]) for name in _GRIDS),  # type: ignore[arg-type]
-            resonance=float(floats(saved["resonance"])),  # type: ignore[misc]
-            summed=saved["summed"],
-        )
         return cls(
             doc["knob"],
             floats(doc["values"]),
@@ -173,7 +149,7 @@ class Ramp:
             outside=float(floats(doc["outside"])),
             error=float(floats(doc["error"])),
             rounds=floats(doc["rounds"]).reshape(-1, 3),
-            _forecast=forecast,
+            _forecast=saved and forecast_from(saved),
         )
 
     def __repr__(self) -> str:
@@ -183,7 +159,8 @@ class Ramp:
             text += f" ({1e3 * self.duration:.3g} ms)"
         if self._forecast is not None:
             first, last = self.tune[[0, -1]]
-            text += f", Qx from {first:.4f}" + (f" to {last:.4f}" if np.isfinite(last) else "")
+            text += f", Q{self._forecast.plane} from {first:.4f}"
+            text += f" to {last:.4f}" if np.isfinite(last) else ""
             text += f", {self.outside:.2%} of the beam outside, area error {self.error:.0e}"
         if len(self.rounds):
             ripple, left = self.rounds[-1, 1:]

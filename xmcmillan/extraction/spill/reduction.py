@@ -1,7 +1,8 @@
-"""A fast line for a resonance, checked at its saddles."""
+"""A fast line whose region is chosen for a resonance."""
 
 from __future__ import annotations  # so that help() shows the aliases, not their expansion
 
+import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -9,16 +10,15 @@ import numpy as np
 import xtrack as xt
 from numpy.typing import ArrayLike
 
-from ..._progress import progress, timed
-from ..._xsuite.lines import unique_names
-from ..._xsuite.wiring import holding
-from ...errors import NoCompiler, PhysicsError, suggestion, warn
-from ...tracking.build import build
-from ...tracking.course import Course
-from ...tracking.launch import Launch
-from ...tracking.region import Region
-from .knob import check_optics, working_copy
-from .saddles import Saddles, find_saddles, for_probing
+from ..._progress import timed
+from ..._xsuite.expressions import holding
+from ...errors import NoCompiler, PhysicsError, PhysicsWarning, suggestion, warn
+from ...ring.at_rest import AtRest, twiss_at_rest
+from ...ring.knobs import check_ramped
+from ...ring.ring import Ring
+from ...tracking.fast.fast_line import fast_line
+from ...twiss.analysis import analyse
+from ..septum.plane import normalised
 
 _REACH, _DELTA = 0.08, 5e-3  # [m] at the largest beta, beyond any septum; and of momentum
 _WEAK = 0.15  # of the largest k2l beta^(3/2): stronger sextupoles stay as they are
@@ -57,7 +57,7 @@ def reduced_ring(
     keep
         Further elements to keep, named as in a twiss table.
     tolerance
-        The largest distance between the two rings' tracked saddles, against their radius.
+        The largest distance between the saddles of the two rings' K, against their radius.
 
     Raises
     ------
@@ -68,65 +68,79 @@ def reduced_ring(
         raise ValueError(f"tolerance must be positive, not {tolerance}.")
     if knob is None and np.size(values):
         raise ValueError("values are those of a knob; name the knob too.")
-    ring = working_copy(line, knob)
-    check_optics(ring)
-    names, kept = unique_names(ring)[:-1], [keep] if isinstance(keep, str) else [*keep]
-    for name in set(kept if at is None else [at, *kept]).difference(names):
-        raise ValueError(f"The line has no element {name!r}. {suggestion(str(name), names)}")
-    row, now = 0 if at is None else names.index(at), {knob: ring[knob]} if knob else {}
+    ring, knobs = Ring(line), [knob] if knob else []
+    check_ramped(ring.source, knobs)
+    kept = [keep] if isinstance(keep, str) else [*keep]
+    kept += [] if at is None else [at]
+    for name in set(kept).difference(ring.names[:-1]):
+        raise ValueError(f"The line has no element {name!r}. {suggestion(str(name), ring.names)}")
+    now = ring.line[knob] if knob else None
+    tried: list[Any] = [[now, delta] for delta in np.unique(np.append(deltas, 0.0)).tolist()]
+    tried += [[value, 0.0] for value in np.unique(values).tolist() if value != now]
+    full = [_saddles(ring.line, knob, setting, at) for setting in tried]
 
-    momenta = np.unique(np.append(deltas, 0.0))
-    settings: list[Any] = [(now, delta) for delta in momenta.tolist()]
-    settings += [({knob: v}, 0.0) for v in np.unique(values).tolist() if {knob: v} != now]
-    references = []
-    for setting, delta in progress(settings, "Saddles of the full ring"):
-        with holding(for_probing(ring), setting):
-            references += [(setting, s) for s in [find_saddles(ring, at, row, delta)] if s]
-
-    kept += [*_essential(ring), *[names[row]] * (at is not None)]
-    course = Course(ring, keep=kept, moving=now)
-    radius = _radius(ring, [saddles for _, saddles in references])
-    most = max(_DELTA, 1.2 * np.abs(momenta).max())
-    region = Region((radius, radius / 3), (-most, most))
-    per_turn = float(np.clip(tolerance / 1e3, 1e-9, 3e-6))
+    driven = ring.knobs.names_driven(knobs).intersection(ring.line.element_names)
+    radius, kept = _radius(ring, np.concatenate(full)), [*kept, *_essential(ring), *driven]
+    region = radius**2 / 2, radius**2 / 18, max(_DELTA, 1.2 * np.abs(deltas).max(initial=0))
     try:
-        reduced, origin = build(course, region, per_turn, symplectic=True, axis=True)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", PhysicsWarning)  # of a region that the user never chose
+            per_turn = float(np.clip(tolerance / 1e3, 1e-9, 3e-6))
+            reduced = fast_line(ring.release(), *region, keep=kept, tolerance=per_turn)
     except NoCompiler as error:
         warn(f"The reduced ring is a plain copy, and no faster. {error}")
-        reduced, origin = course.ring, np.arange(len(names))
-    probed, errors = for_probing(reduced.copy()), []
-    for setting, saddles in references:
-        with holding(probed, setting):
-            errors.append(saddles.error_of(probed, 0 if at is None else [*origin].index(row)))
-    if (miss := max(errors, default=np.nan)) > tolerance:
+        reduced = ring.release()
+
+    still = Ring(reduced).line  # whose clock stands
+    found = [(setting, true) for setting, true in zip(tried, full, strict=True) if len(true)]
+    misses = (_miss(true, _saddles(still, knob, setting, at)) for setting, true in found)
+    if (miss := max(misses, default=np.nan)) > tolerance:
         raise PhysicsError(
             f"The saddles of the reduced ring are off by {miss:.2g} of their radius at best, and "
             f"the tolerance is {tolerance:.2g}. Track the full ring, or allow a larger tolerance."
         )
-    tried = [[setting.get(knob), saddles.delta] for setting, saddles in references]
-    reduced.metadata["reduction"] = {"knob": knob, "saddle_error": miss, "settings": tried}
+    settings = [setting for setting, _ in found]
+    reduced.metadata["reduction"] = {"knob": knob, "saddle_error": miss, "settings": settings}
     return reduced
 
 
-def _essential(ring: xt.Line) -> np.ndarray:
+def _saddles(line: xt.Line, knob: str | None, setting: list[Any], at: str | None) -> np.ndarray:
+    """Normalised and complex; none without a separatrix."""
+    value, delta = setting
+    with holding(line, {knob: value} if knob else {}), warnings.catch_warnings():
+        warnings.simplefilter("ignore", PhysicsWarning)
+        for order in (4, 8):
+            if (nt := analyse(line, order, at, delta0=delta)).separatrix:
+                return normalised(nt, *nt.separatrix.saddles.T)
+    return np.zeros(0, complex)
+
+
+def _miss(true: np.ndarray, found: np.ndarray) -> float:
+    gaps = np.abs(true[:, None] - found).min(axis=1, initial=np.inf)
+    return float(np.max(gaps / np.abs(true)))
+
+
+def _essential(ring: Ring) -> np.ndarray:
     """The names of the elements that a study of the resonance may want to change."""
-    table = ring.get_table(attr=True)
-    drive = np.abs(table.k2l) * ring.twiss4d().betx ** 1.5
+    table = ring.compiled.get_table(attr=True)
+    drive = np.abs(table.k2l) * twiss_at_rest(ring, chrom=False).betx ** 1.5
     higher = [table[name] for name in ("k2sl", "k3l", "k3sl", "k4l", "k4sl", "k5l", "k5sl")]
     others = [kind.startswith("Limit") or kind.endswith("Map") for kind in table.element_type]
     return table.name[np.any([drive > _WEAK * drive.max(), others, *higher], axis=0)]
 
 
-def _radius(ring: xt.Line, saddles: list[Saddles]) -> float:
+def _radius(ring: Ring, saddles: np.ndarray) -> float:
     """The horizontal amplitude [sqrt(m)] to which the reduced ring must hold."""
-    launch, angles = Launch(ring, None, 0.0, 1e-6, True), np.arange(12) * np.pi / 6
-    circle = np.array([np.cos(angles), np.sin(angles), 0 * angles, 0 * angles])
-    least = 1.3 * max((one.radius for one in saddles), default=1e-9)
-    radius = max(_REACH / 0.9 * launch.reach(circle)[0], 2 * least)
-    while radius > least:
-        after = launch.ladder.track(launch.particles(radius * circle), turns=3)
-        after = after[after["state"] > 0]  # an aperture leaves nothing to hold
-        if len(after) and np.linalg.norm(launch.normalised(after), axis=0).max() < 2.5 * radius:
+    rest, tw, least = AtRest(ring), twiss_at_rest(ring, chrom=False), np.abs(saddles).max(initial=0)
+    optics, modes = rest.stable_optics(0.0)
+    circle = modes[:, :2] @ [np.cos(angles := np.arange(12) * np.pi / 6), np.sin(angles)]
+    radius = max(_REACH / np.sqrt(tw.betx.max()), 2.6 * least)
+    while radius > max(1.3 * least, 1e-9):
+        points = optics.orbit[:, None] + radius * circle
+        for _ in range(3):
+            points = rest.turn(points, 0.0)
+        w = np.linalg.solve(modes, points - optics.orbit[:, None])
+        if np.linalg.norm(w, axis=0).max() < 2.5 * radius:
             break
         radius /= 1.15
     return float(radius)

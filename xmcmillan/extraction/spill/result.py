@@ -1,26 +1,37 @@
 """What `simulate_spill` returns."""
 
+from collections import Counter
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xtrack as xt
 from scipy.constants import c as SPEED_OF_LIGHT
 
 from ... import _storage
+from ..._xsuite.beam import Beam
 from ...errors import PhysicsError, check_count
+from .foil import Foil
 from .optics import BeamOptics, optics_of
 from .ramp import Ramp
 
 FATES = ("extracted", "foil", "lost", "left")
-FORMAT_VERSION = 1
+FORMAT_VERSION = 3
 _COORDINATES = ("x", "px", "y", "py", "zeta", "delta")
 _SPECIES = ("p0c", "chi", "charge_ratio")
 _EXACT = {"fate": str, "element": str, "turn": int, "particle_id": int, "side_hit": bool}
+RESUMED = "_xmcmillan_spill"  # the attribute of survivors that holds their `Resumed`
 _NUMBERS = (
     *("position", "thickness", "length", "angle", "kick"),
     *("mass0", "q0", "weight", "revolution_time", "reduction_error"),
 )
+
+
+class Resumed(NamedTuple):
+    """What a further run needs to know, beyond the particles."""
+
+    share: float = 1.0  # of the line's intensity
+    clock: float | None = None  # t_turn_s [s] on the last turn, if it is held for a time
 
 
 def _unknown() -> np.ndarray:
@@ -34,11 +45,15 @@ class Spill:
     Attributes
     ----------
     fate
-        "extracted", "foil", "lost" (anywhere else, the far side of the gap included) or "left".
+        "extracted", "foil" (absorbed in one), "lost" (anywhere else, the far side of a gap
+        included) or "left".
     side_hit
-        A mask of those on the foil that met its side, from either direction, and not its edge.
-    turn, element
-        The turn, from 0, and the element's name. Those left have `ramp.turns` and "".
+        A mask of those on a foil that met its side, from either direction, and not its edge.
+    scattered
+        A mask of those that have met a foil of some `material`, whatever their fate.
+    turn, element, s
+        The ramp's turn, from 0, the element's name, and where it starts [m]. Those left have
+        `ramp.turns`, "" and 0. A septum is "septum", and several are "septum_1", "septum_2", ...
     x, px, y, py, zeta, delta
         The coordinates there: for the septum at its entrance, and for those left at the start of
         the line.
@@ -46,14 +61,25 @@ class Spill:
         As in `xt.Particles`.
     ramp, other_ramps
         The first ramp given, and any others.
-    at, position, thickness, gap, length, angle, kick
-        The septum, as given to `simulate_spill`.
-    revolution_time
-        The duration of a turn [s].
+    controls
+        For each knob that `control` set, its value on every turn. It is NaN before the first
+        setting if an expression gave it.
+    interrupted
+        Whether the run ended early. The ramps are then cut to the turns done.
+    at, position, thickness, gap, length, angle, kick, plane, material
+        The septum that extracts, as given to `simulate_spill`; its material by name.
+    other_septa
+        The `Foil`s before it, with their materials by name.
+    revolution_time, circumference
+        The duration of the first turn [s], and the ring's length [m].
+    turn_times
+        When each turn starts [s], where they are not evenly spaced; else empty.
     seed
-        Repeats the beam; None if the particles were given.
+        Repeats the beam and its scattering; None if only particles were given.
     reduction_error
         The relative error per turn of the fast lines that were tracked; 0 for the ring itself.
+    why_no_maps
+        In that case, the reason.
     """
 
     fate: np.ndarray
@@ -85,12 +111,26 @@ class Spill:
     mass0: float = np.nan
     q0: float = np.nan
     weight: float = 1.0
+    turn_times: np.ndarray = field(default_factory=_unknown)
+    why_no_maps: str = ""
+    plane: str = "x"
+    material: str | None = None
+    other_septa: tuple[Foil, ...] = ()
+    scattered: np.ndarray = field(default_factory=_unknown)
+    s: np.ndarray = field(default_factory=_unknown)
+    circumference: float = np.nan
+    controls: dict[str, np.ndarray] = field(default_factory=dict)
+    interrupted: bool = False
+    _left: Beam | None = None
+    _resumed: Resumed = field(default_factory=Resumed)
 
     @property
     def time(self) -> np.ndarray:
         """When each particle ended [s]: the start of its turn, and its lag behind the reference."""
         beta0 = self.p0c / np.hypot(self.p0c, self.mass0)
-        return self.turn * self.revolution_time - self.zeta / (beta0 * SPEED_OF_LIGHT)
+        uneven = len(self.turn_times)
+        start = self.turn_times[self.turn] if uneven else self.turn * self.revolution_time
+        return start - self.zeta / (beta0 * SPEED_OF_LIGHT)
 
     @property
     def counts(self) -> dict[str, int]:
@@ -107,6 +147,17 @@ class Spill:
         """The share on the foil, of the particles extracted or on it; NaN if there are none."""
         counts = self.counts
         return counts["foil"] / (counts["foil"] + counts["extracted"] or np.nan)
+
+    @property
+    def loss(self) -> float:
+        """The share lost anywhere, of the particles that have left the ring; NaN if none has."""
+        counts = self.counts
+        return (counts["foil"] + counts["lost"]) / (len(self.fate) - counts["left"] or np.nan)
+
+    @property
+    def losses(self) -> dict[str, int]:
+        """The number lost at each element, foils included, the most first."""
+        return dict(Counter(self.element[np.isin(self.fate, FATES[1:3])].tolist()).most_common())
 
     def histogram(self, bins: int = 20, central: float = 1.0) -> tuple[np.ndarray, np.ndarray]:
         """The particles extracted in equal bins over the central share of the ramp, and the
@@ -165,6 +216,25 @@ class Spill:
         beam.particle_id[:] = beam.parent_particle_id[:] = self.particle_id[out]
         return beam
 
+    def survivors(self) -> xt.Particles:
+        """Those that still circulate, at the start of the line, with their turn and time.
+
+        They keep their random numbers, so a further `simulate_spill` goes on where this one ended.
+        This object and its `copy()` also tell that run how much of the intensity is left.
+        """
+        if self._left is None:  # an older file has no more than the columns
+            left, turns = self.fate == "left", self.ramp.turns
+            columns = {name: getattr(self, name)[left] for name in (*_COORDINATES, *_SPECIES)}
+            beam = xt.Particles(mass0=self.mass0, q0=self.q0, weight=self.weight, **columns)
+            beam.particle_id[:], beam.at_turn[:] = self.particle_id[left], turns
+            beam.time_s = (
+                self.turn_times[-1] if len(self.turn_times) else turns * self.revolution_time
+            )
+        else:
+            beam = self._left.to_particles()
+        setattr(beam, RESUMED, self._resumed)
+        return beam
+
     def optics(self, dispersion: bool = False) -> BeamOptics:
         """The centroid, rms emittances and Twiss parameters of `particles()`.
 
@@ -183,8 +253,11 @@ class Spill:
 
     def to_json(self, path: _storage.PathLike) -> None:
         """Save in a versioned form, with the ramps, which `from_json` reads back exactly."""
-        saved = {name: value for name, value in vars(self).items() if "ramp" not in name}
-        saved |= {name: saved[name].tolist() for name in _EXACT}
+        saved = {k: v for k, v in vars(self).items() if "ramp" not in k and k[0] != "_"}
+        saved |= {name: saved[name].tolist() for name in (*_EXACT, "scattered")}
+        saved["other_septa"] = [_storage.plain(vars(foil)) for foil in self.other_septa]
+        saved["survivors"] = self._left.to_fields() if self._left is not None else None
+        saved["resumed"] = self._resumed._asdict()
         ramps = [ramp._to_document() for ramp in (self.ramp, *self.other_ramps)]
         _storage.write(path, _storage.document("Spill", FORMAT_VERSION, **saved, ramps=ramps))
 
@@ -203,6 +276,18 @@ class Spill:
             raise ValueError("it is damaged (its columns differ in length)")
         parts |= {name: float(_storage.floats(doc[name])) for name in _NUMBERS}
         parts |= {"at": doc["at"], "seed": doc["seed"], "gap": doc["gap"] or np.inf}
+        if doc["version"] > 1:
+            parts |= {"turn_times": _storage.floats(doc["turn_times"])}
+            parts |= {"why_no_maps": doc["why_no_maps"]}
+        parts |= {"scattered": np.zeros(len(parts["fate"]), bool)}
+        if doc["version"] > 2:
+            parts |= {name: doc[name] for name in ("plane", "material", "interrupted")}
+            parts |= {"scattered": np.array(doc["scattered"], bool), "s": _storage.floats(doc["s"])}
+            parts["circumference"] = float(_storage.floats(doc["circumference"]))
+            parts["controls"] = {k: _storage.floats(v) for k, v in doc["controls"].items()}
+            septa = (Foil(**foil | {"gap": foil["gap"] or np.inf}) for foil in doc["other_septa"])
+            parts |= {"other_septa": tuple(septa), "_resumed": Resumed(**doc["resumed"])}
+            parts["_left"] = doc["survivors"] and Beam.from_fields(doc["survivors"])
         return cls(**parts, ramp=ramps[0], other_ramps=ramps[1:])
 
     def plot(self, *others: "Spill", labels: Any = None, figure: Any = None) -> Any:
@@ -214,6 +299,16 @@ class Spill:
 
         return plot_spills([self, *others], labels, figure)
 
+    def plot_losses(self, ax: Any = None) -> Any:
+        """Draw the loss map along the ring, and return the matplotlib Axes."""
+        from ...plot.spill import plot_loss_map
+
+        if len(self.s) != len(self.fate):
+            raise ValueError(
+                "This spill was saved without positions. Its `losses` name the places."
+            )
+        return plot_loss_map(self, ax)
+
     def __repr__(self) -> str:
         total, turns = len(self.fate), self.ramp.turns
         names = ("extracted", "on the foil", "lost elsewhere", "left")
@@ -223,6 +318,13 @@ class Spill:
         }
         if self.length:
             rows["on the foil"] += f", of which {self.side_hit.sum()} on its sides"
+        if elsewhere := Counter(self.element[self.fate == "lost"].tolist()).most_common(3):
+            rows["lost elsewhere"] += ": " + ", ".join(f"{n} at {name}" for name, n in elsewhere)
+        if self.scattered.any():
+            ends = Counter(self.fate[self.scattered].tolist())
+            rows["scattered"] = f"{self.scattered.sum()}, of which {ends['extracted']} extracted"
+        if self.controls:
+            rows["controlled"] = ", ".join(self.controls)
         if np.isfinite(self.ripple()):
             rows["ripple"] = (
                 f"{self.ripple():.1%} rms in 20 bins over the central 80 % "
@@ -230,7 +332,9 @@ class Spill:
             )
             rows["duty factor"] = f"{self.duty_factor():.4f}"
         reduced = f"fast lines, error {self.reduction_error:.1e} per turn"
-        rows["ring"] = "full" if self.reduction_error == 0 else reduced
+        full = "full" + f": {self.why_no_maps}" * bool(self.why_no_maps)
+        rows["ring"] = full if self.reduction_error == 0 else reduced
         duration = 1e3 * turns * self.revolution_time
         head = f"Spill of {total} particles over {turns} turns ({duration:.3g} ms)"
+        head += ", vertical" * (self.plane == "y") + ", ended early" * self.interrupted
         return "\n".join([head, *(f"  {name:<16}{text}" for name, text in rows.items())])

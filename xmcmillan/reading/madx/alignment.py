@@ -4,7 +4,7 @@ import numpy as np
 import xtrack as xt
 from scipy.spatial.transform import Rotation
 
-from ..._xsuite.environment import value_of
+from ..._xsuite.expressions import value_of
 from .expressions import Value, is_zero, plus
 from .node import Node, Part
 

@@ -8,7 +8,8 @@ import numpy as np
 import xobjects as xo
 import xtrack as xt
 
-from ...refinement import refined
+from ...algebra.linear import off_integer
+from ...ring.refinement import refined
 from .job import OURS
 from .node import Node
 from .process import Madx, MadxError
@@ -152,7 +153,7 @@ def _optics(line: xt.Line, ends: Sequence[int], near: Optics | None) -> Optics |
 
 def _gaps(tunes: np.ndarray, others: np.ndarray) -> np.ndarray:
     """Up to integers, which the codes can miscount in a long element."""
-    return np.abs((tunes - others + 0.5) % 1 - 0.5)
+    return np.abs(off_integer(tunes - others))
 
 
 def _distance(a: Optics | None, b: Optics) -> np.ndarray:

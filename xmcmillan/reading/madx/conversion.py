@@ -9,7 +9,7 @@ import xtrack as xt
 from ..._progress import progress
 from ..._xsuite.environment import shared_buffer
 from ...errors import listing
-from ...refinement import converge_focusing
+from ...ring.refinement import converge_focusing
 from . import devices, magnets
 from .alignment import aligned
 from .apertures import SHAPES, aperture

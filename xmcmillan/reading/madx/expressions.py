@@ -8,7 +8,7 @@ from typing import Any
 import xtrack as xt
 from xdeps.refs import is_ref
 
-from ..._xsuite.environment import value_of
+from ..._xsuite.expressions import value_of
 from ...errors import listing
 from .process import Madx
 

@@ -14,7 +14,7 @@ from pathlib import Path
 
 import xtrack as xt
 
-from ...knobs import knob_names
+from ...ring.knobs import knob_names
 from ..decoding import decode
 from .folder import Folder, named_file
 from .job import ASSIGNED, never_set

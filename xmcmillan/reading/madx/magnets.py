@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xtrack as xt
 
-from ..._xsuite.environment import value_of
+from ..._xsuite.expressions import value_of
 from .expressions import Value, is_zero, or_else, over, plus, times
 from .node import Node, Part
 

@@ -7,7 +7,7 @@ import numpy as np
 import xtrack as xt
 from xdeps.refs import is_ref
 
-from ..._xsuite.environment import value_of
+from ..._xsuite.expressions import value_of
 from .expressions import Knobs, Value
 
 _SPECIES = {"proton": 2212, "antiproton": -2212, "electron": 11, "positron": -11}

@@ -11,7 +11,7 @@ import xtrack as xt
 
 from ..._xsuite.environment import names_apart
 from ...errors import listing
-from ...knobs import knob_names
+from ...ring.knobs import knob_names
 from .expressions import Knobs
 from .job import OURS, Job
 from .node import reference_particle

@@ -1,0 +1,1 @@
+"""Our one private copy of a user's line, as `line.track` sees it and at rest."""

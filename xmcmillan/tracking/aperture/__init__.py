@@ -1,0 +1,1 @@
+"""The first loss along rays: the dynamic aperture and the momentum acceptance."""

@@ -1,0 +1,1 @@
+"""The invariant fitted to tracked particles, where a series about the orbit does not reach."""

@@ -1,0 +1,1 @@
+"""The invariant K, its level curves, and action and angle on them."""

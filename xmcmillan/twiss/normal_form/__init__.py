@@ -1,0 +1,1 @@
+"""The normal form: tunes against action, tori and driving terms."""
