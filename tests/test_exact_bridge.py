@@ -228,7 +228,7 @@ def test_bad_parameters(call, error, words):
 
 
 def test_the_manual_runs(capsys):
-    page = (Path(__file__).parents[1] / "docs/exact-maps.md").read_text()
+    page = (Path(__file__).parents[1] / "docs/reference/exact.md").read_text()
     for block in re.findall(r"```python\n(.*?)```", page, re.DOTALL):
         exec(block, {})
         printed = capsys.readouterr().out

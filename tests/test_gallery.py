@@ -21,7 +21,7 @@ def script(monkeypatch):
 
 def test_one_command_draws_the_pictures_of_the_manual(script, tmp_path):
     script("draw_all").draw_all(tmp_path)
-    drawn, page = sorted(tmp_path.iterdir()), (ROOT / "docs/exact-maps.md").read_text()
+    drawn, page = sorted(tmp_path.iterdir()), (ROOT / "docs/reference/exact.md").read_text()
     assert [f.name for f in drawn] == sorted(f.name for f in (ROOT / "docs/gallery").iterdir())
     for picture in drawn:
         assert 5_000 < picture.stat().st_size < 60_000
