@@ -1,0 +1,44 @@
+"""Let autodoc read our docstrings, and take names as users write them, such as ``xm.load``."""
+
+import re
+import sys
+
+from sphinx.util.nodes import make_refnode
+
+import xmcmillan
+
+MODULES = {"xm": xmcmillan} | {
+    f"xm.{name}": getattr(xmcmillan, name) for name in ("exact", "extraction", "lattices")
+}
+# Quoted names, formulas, examples, and the indented block after "::".
+_CODE = re.compile(r"(``[^`]*``|`[^`]*`|^ *>>>.*|::\n(?: +.*\n?|\n)*)", re.MULTILINE)
+
+
+def _as_written(app, what, name, obj, options, lines):
+    """Our docstrings are plain text outside their code: |a| is a magnitude, and *k no emphasis."""
+    parts = _CODE.split("\n".join(lines))
+    for index in range(0, len(parts), 2):
+        text = re.sub(r"(?<!\\)([|*])", r"\\\1", parts[index])
+        plural = index and parts[index - 1].endswith("`") and text[:1].isalpha()  # `Foil`s
+        parts[index] = "\\ " + text if plural else text
+    lines[:] = "".join(parts).split("\n")
+    if what in ("property", "attribute", "data") and ":" in lines[0]:
+        lines[:0] = ["..", ""]  # or napoleon takes the words before the colon for a type
+
+
+def _link_across_modules(app, env, node, text):
+    """Link `TaylorMap` from any module's docstrings."""
+    if node.get("refdomain") != "py":
+        return None
+    known = env.get_domain("py").objects
+    for module in MODULES:
+        if entry := known.get(f"{module}.{node['reftarget']}"):
+            return make_refnode(app.builder, node["refdoc"], entry.docname, entry.node_id, text)
+    return None
+
+
+def setup(app):
+    sys.modules.update(MODULES)
+    app.connect("autodoc-process-docstring", _as_written, priority=400)  # before napoleon
+    app.connect("missing-reference", _link_across_modules)
+    return {"parallel_read_safe": True}
