@@ -21,6 +21,8 @@ from .names import MISALIGNMENT
 _SWITCHED_OFF = ("voltage", "harmonic", "radiation_flag")
 _POLES = {"k1": 1, "k1s": 1, "k2": 2, "k2s": 2, "k3": 3, "k3s": 3}
 _POLE_ARRAYS = ("knl", "ksl", "knl_rel", "ksl_rel", "kn", "ks")
+_MODELS = ("model", "integrator", "num_multipole_kicks", "edge_entry_model", "edge_exit_model")
+_SUMMED_POLES = 6
 _ZERO, _FULL_EDGE, _DIPOLE_EDGE, _STRAIGHT_BODY = bytes(8), 1, 2, 2
 
 
@@ -172,6 +174,19 @@ def field_degree(body: Body) -> int:
             poles = np.flatnonzero(np.frombuffer(body.data, float, count, start + 16))
             degree = max(degree, int(poles.max(initial=0)))
     return degree + 2 * _has_fringe(body)
+
+
+def settings_and_strengths(cls: Any, data: list[bytes]) -> tuple[bytes, np.ndarray]:
+    """For bodies of one class and size: their models, and the sums of |k2 l|, |k3 l| and so on."""
+    words, scalars = np.frombuffer(b"".join(data)).reshape(len(data), -1), _layout(cls).scalars
+    sums = np.zeros(_SUMMED_POLES)
+    for name in _POLES.keys() & scalars.keys():
+        strengths = words[:, scalars[name] // 8] * words[:, scalars["length"] // 8]
+        sums[_POLES[name]] += np.abs(strengths).sum()
+    for start in _array_starts(Body(cls, data[0])):
+        count = min(struct.unpack_from("q", data[0], start + 8)[0], _SUMMED_POLES)
+        sums[:count] += np.abs(words[:, start // 8 + 2 :][:, :count]).sum(axis=0)
+    return words[:, [scalars[n] // 8 for n in _MODELS if n in scalars]].tobytes(), sums[2:]
 
 
 def _has_fringe(body: Body) -> bool:

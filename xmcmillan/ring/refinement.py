@@ -10,11 +10,13 @@ from .._xsuite.copying import copy_line
 from .._xsuite.expressions import value_of
 from .._xsuite.lines import context_of, placed_elements
 from .._xsuite.slices import thicken_slices
+from .._xsuite.snapshot import magnets_of
 from .._xsuite.trackers import restore_tracker, settings_of
 from .knobs import Knobs
 from .preconditions import check_is_line
 from .trial import check_xsuite
 
+REFINED = "xmcmillan_refined"  # the key of a refined line's `magnets_of` checksum in its metadata
 _BENDS = (xt.Bend, xt.RBend)
 _CURVED = (*_BENDS, xt.Magnet)
 _ALWAYS_KICKED = (xt.Quadrupole, xt.Sextupole, xt.Octupole)
@@ -45,6 +47,7 @@ def refined(line: xt.Line) -> xt.Line:
         _refine(element, id(element) in driven)
     _refine_separate_edges(elements)
     _add_wedges(copy, elements)
+    copy.metadata = {**copy.metadata, REFINED: magnets_of(copy)[0]}
     restore_tracker(copy, settings_of(line))
     return copy
 
