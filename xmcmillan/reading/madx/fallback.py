@@ -18,7 +18,8 @@ from ...ring.knobs import knob_names
 from ..decoding import decode
 from .folder import Folder, named_file
 from .job import ASSIGNED, never_set
-from .skips import OUTPUT, without_double_signs
+from .signs import without_double_signs
+from .skips import OUTPUT
 from .statements import Statement, statements, without_comments, words
 
 _NO_EFFECT = {"use", "option", "select", "plot", "setplot"}

@@ -16,7 +16,8 @@ from ...errors import listing
 from ..decoding import decode
 from .folder import FILE_KEYS, READERS, Folder, named_file
 from .process import Madx, MadxError
-from .skips import COMPLAINT, OUTPUT, changes_the_ring, without_double_signs
+from .signs import without_double_signs
+from .skips import COMPLAINT, OUTPUT, Skips, skipped
 from .statements import NAME, QUOTED, Block, Statement, statements, without_comments, words
 
 OURS = "xmcmillan_"  # starts the names that we add to a job
@@ -59,7 +60,6 @@ class Job:
         self.placing: set[str] = set()  # the names in deferred positions
         self.has_default_beam = False
         self.last_use: str | None = None  # MAD-X also makes a sequence active by defining it
-        self._complaints: dict[str, str] = {}  # MAD-X's, with the first place of each
         self._signs: dict[str, None] = {}  # the places of signs that MAD-X would not take
         self._unset: dict[str, str] = {}  # variables, with the place of their first use
         self._assigned: set[str] = set()
@@ -67,6 +67,7 @@ class Job:
         self._labels: set[str] = set()  # of commands and blocks of optics too
         self._deferred: set[str] = set()  # in expressions that MAD-X may not have evaluated yet
         self._macros: dict[str, Statement] = {}
+        self.skips = Skips(madx, self._macros)
         self._commands = set(madx.ask("commands")) - set(madx.ask("classes")) | _STEPPED | {"exec"}
         self._folder = Folder(madx.folder)
         self._open_sequence: set[str] | None = None
@@ -79,7 +80,7 @@ class Job:
                 self._call(path, 0)
             except _Stop as stop:
                 if unread := listing(map(str, paths[i + 1 :])):
-                    self._complaints[f"it stops before {unread}"] = str(stop)
+                    self.skips.remark(f"it stops before {unread}", str(stop))
                 break
         if self._open_sequence is not None:
             raise MadxError("its last sequence has no endsequence")
@@ -96,27 +97,22 @@ class Job:
     def use(self, sequence: str) -> None:
         place = f"in the sequence {sequence}"
         with _at(place):
-            self._note(self.madx.run(f"use, sequence={sequence};"), place, skips=True)
+            said = self.madx.run(f"use, sequence={sequence};")
+        self._note_unset(said, "")
+        for warning in filter(COMPLAINT.search, said):
+            self.skips.remark(warning, place)
 
     def note_unset(self) -> None:
         """Keep the variables that MAD-X missed in the last request."""
-        self._note(self.madx.warnings, "", skips=False)
+        self._note_unset(self.madx.warnings, "")
 
-    def _note(self, warnings: list[str], place: str, *, skips: bool) -> None:
-        for warning in warnings:
-            if found := _UNSET.match(warning):
-                self._unset.setdefault(found[1], place if place.startswith("line") else "")
-            elif skips and COMPLAINT.search(warning.lower()):
-                self._complaints.setdefault(warning, place)
+    def _note_unset(self, warnings: list[str], place: str) -> None:
+        for found in filter(None, map(_UNSET.match, warnings)):
+            self._unset.setdefault(found[1], place)
 
     def doubts(self, variables: dict[str, tuple[float, str | None]]) -> list[str]:
         """What the user should hear of the job, given its variables at the end."""
-        found = []
-        if complaints := [f"{text} ({place})" for text, place in self._complaints.items()]:
-            found.append(
-                f"MAD-X passed over part of the job: {listing(complaints, 3)}. "
-                "Correct it if it was meant to act."
-            )
+        found = self.skips.doubts()
         if self._signs:
             found.append(
                 f"MAD-X rejects a sign after an operator, as in 2*-a ({listing(self._signs, 3)}). "
@@ -185,19 +181,30 @@ class Job:
 
     def _heed(self, statement: Statement, warnings: list[str]) -> None:
         command = statement.command
-        if any(OURS in warning for warning in warnings):
+        if any(f"{OURS}refused" in warning for warning in warnings):
             raise MadxError("a macro that match runs may not read files or start a shell")
-        acts = not OUTPUT.fullmatch(command)
-        constants = [found[1] for found in map(_CONSTANT.match, warnings) if found]
-        self._note(warnings, statement.place, skips=acts and not constants)
-        for warning in warnings:
-            if acts and changes_the_ring(warning, statement):
-                raise _skipped(warning)
-        for name in constants:
-            self._compare_constant(name, statement)
+        self._note_unset(warnings, statement.place)
+        complaints = dict.fromkeys(filter(COMPLAINT.search, warnings))
+        if complaints and not OUTPUT.fullmatch(command):
+            inner = list(self._within(statement, frozenset()))
+            for warning in complaints:
+                if constant := _CONSTANT.match(warning):
+                    self._compare_constant(constant[1], statement)
+                else:
+                    self.skips.judge(warning, statement, inner)
         self._note_definitions(statement)
         if statement.blocks or command in ("option", "exec"):
             self.madx.run(_LISTEN)
+
+    def _within(self, statement: Statement, running: frozenset[str]) -> Iterator[Statement]:
+        """The plain statements that a block or an `exec` can reach."""
+        found = [s for b in statement.blocks for s in statements(b.body, statement.file, b.line)]
+        if statement.command == "exec":
+            called = set(words(statement.text)[1:2]) & self._macros.keys() - running
+            found, running = list(self._expanded(statement)) if called else [], running | called
+        for inner in found:
+            nests = inner.blocks or inner.command == "exec"
+            yield from self._within(inner, running) if nests else [inner]
 
     def _legible(self, text: str, statement: Statement) -> str:
         mended = without_double_signs(text)
@@ -211,18 +218,25 @@ class Job:
         given = re.search(rf"(?<![\w.]){re.escape(name)}\s*:?=([^;]*)", text)
         self.madx.run(self._legible(f"{OURS}given = {given[1] if given else 0};", statement))
         kept, meant = (self.madx.ask("value", key) for key in (name, f"{OURS}given"))
+        cause = f"{name} is a constant of {kept:.9g}"
         if not math.isclose(kept, meant, rel_tol=1e-3):
-            raise _skipped(f"{name} is a constant of {kept:.9g}")
-        if not math.isclose(kept, meant, rel_tol=1e-6):
-            self._complaints.setdefault(f"the constant {name} stays {kept:.9g}", statement.place)
+            self.skips.spoil(name, cause, statement.place)
+        elif not math.isclose(kept, meant, rel_tol=1e-6):
+            self.skips.remark(f"the constant {name} stays {kept:.9g}", statement.place)
 
     def _note_definitions(self, statement: Statement) -> None:
         text = statement.text.lower()
         if statement.blocks or statement.command == "exec":
             text = ";".join(self._with_macros(text)).lower()
         assigned = set(ASSIGNED.findall(text))
-        if long := [name for name in assigned if len(name) > _LONGEST]:
-            raise _skipped(f"{long[0]} is longer than {_LONGEST} characters")
+        for name in assigned:
+            if len(name) > _LONGEST:
+                cause = f"{name} is longer than {_LONGEST} characters"
+                self.skips.spoil(name, cause, statement.place)
+        if not OUTPUT.fullmatch(statement.command):
+            self.skips.note_reads(text)
+        if statement.command == "seqedit":
+            self.skips.edited = words(text)[-1]
         self._assigned |= assigned
         self.used |= set(words(text)) - assigned
         self._deferred.update(words(" ".join(_DEFERRED.findall(text))))
@@ -245,6 +259,7 @@ class Job:
             self._open_sequence = None
         elif self._open_sequence is not None:
             self._open_sequence.add(statement.command)
+        self.skips.in_sequence = self._open_sequence is not None
 
     def _with_macros(self, text: str) -> list[str]:
         """The text, and that of every macro it can reach."""
@@ -285,7 +300,7 @@ class Job:
         tokens = _TOKEN.findall(statement.text)
         _, name, *arguments = [t if t[0] in "\"'" else t.lower() for t in tokens] + [""]
         if (macro := self._macros.get(name)) is None:
-            raise _skipped(f"there is no macro {name}")
+            raise skipped(f"there is no macro {name}")
         head, body, line = macro.blocks[0]
         body = re.sub(rf"""({QUOTED})|[^"']+""", lambda found: found[1] or found[0].lower(), body)
         for formal, given in zip(words(head)[1:-1], arguments[:-1], strict=False):
@@ -325,7 +340,3 @@ def _at(place: str) -> Iterator[None]:
     except MadxError as error:
         error.place = error.place or place
         raise
-
-
-def _skipped(cause: str) -> MadxError:
-    return MadxError(f"MAD-X would skip a statement, so correct or remove it: {cause}")

@@ -32,6 +32,7 @@ def read_ring(
         job = Job(madx)
         job.run(paths)
         name, doubts = _choose(job, sequence)
+        job.skips.require([name])
         placing = _with_sources(job.placing, madx.ask("variables")) if settings else set()
         found = _expand(job, name, settings, placing)
         env = xt.Environment()

@@ -31,6 +31,7 @@ def apply_strengths(line: xt.Line, paths: Sequence[Path]) -> list[str]:
         }
         before = _seed(madx, line, {k: name for k, name in names.items() if k not in reserved})
         job = Job(madx)
+        job.skips.require(names)
         job.run(paths)
         knobs = Knobs(madx, line.env, names)
         job.note_unset()

@@ -40,6 +40,15 @@ def element(name: str) -> dict[str, Any]:
     return attributes(libmadx.get_global_element(index)) if index >= 0 else {}
 
 
+def lineage(name: str) -> list[str]:
+    """An element and its classes, down to MAD-X's own. Empty if there is no such element."""
+    found: list[str] = []
+    while name not in found and (index := libmadx.get_global_element_index(name)) >= 0:
+        found.append(name)
+        name = libmadx.get_global_element(index)["parent"]
+    return found
+
+
 def nodes(sequence: str) -> list[dict[str, Any]]:
     """The expanded sequence. An element's attributes come with its first occurrence only."""
     found = []
@@ -80,7 +89,8 @@ def columns(table: str, names: list[str]) -> dict[str, list[Any]]:
     return {name: libmadx.get_table_column(table, name).tolist() for name in names}
 
 
-REQUESTS = {f.__name__: f for f in (variables, element, nodes, beam, options, active, columns)} | {
+OWN = (variables, element, lineage, nodes, beam, options, active, columns)
+REQUESTS = {f.__name__: f for f in OWN} | {
     "input": libmadx.input,
     "value": libmadx.eval,
     "sequences": libmadx.get_sequence_names,
