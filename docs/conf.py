@@ -23,7 +23,6 @@ smartquotes_action = "D"  # dashes only: the quotes of "x" are Python's
 
 default_role = "py:obj"
 autodoc_member_order = "bysource"
-autodoc_preserve_defaults = True
 autodoc_typehints = "none"
 napoleon_google_docstring = False
 napoleon_attr_annotations = False
