@@ -1,0 +1,1 @@
+"""AT, elegant and Tracy files, through pyAT. Only `loading.py` imports this, and only at need."""
