@@ -209,7 +209,7 @@ def test_nan_strengths_are_refused_by_name(element, function):
 
 def test_a_line_past_the_size_limit():
     line = xt.Line({"m": xt.Marker()}, ["m"] * 200_001)
-    with pytest.raises(xm.PhysicsError, match="200001 elements, past the limit"):
+    with pytest.raises(xm.PhysicsError, match="200,001 elements, past the limit"):
         xm.nonlinear_twiss(line, order=20)
 
 

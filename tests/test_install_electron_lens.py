@@ -89,7 +89,7 @@ def test_on_the_round_ring_it_wraps_round_the_start(at):
         ({"radius": np.nan}, "radius must be positive"),
         ({"current": np.inf}, "current must be finite"),
         ({"cut_radius": -1.0}, "cut_radius must be positive"),
-        ({"num_steps": 1.5}, "num_steps must be a count"),
+        ({"num_steps": 1.5}, "num_steps must be an integer"),
         ({"tolerance": 0.0}, "tolerance must be from"),
         ({"co_propagating": -1}, "True or False"),
         ({"at": 3.9, "current": "gap"}, r"not enough drift.*'kick' \(s = 4 to 4 m\), 'q'"),

@@ -235,8 +235,8 @@ def test_a_dead_worker_loses_only_its_points(fresh):
     [
         ({"axes": {"kk": [1]}}, "no knob 'kk'. Did you mean k"),
         ({"axes": {"seed": [1]}}, "go together"),
-        ({"axes": {"k": []}}, "from 1 to"),
-        ({"axes": {"k": range(10**12)}}, "from 1 to"),
+        ({"axes": {"k": []}}, "at least one value"),
+        ({"axes": {"k": range(10**12)}}, "past the limit"),
         ({"oder": 3}, "oder"),
     ],
 )

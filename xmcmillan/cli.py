@@ -10,6 +10,7 @@ from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Any, NoReturn
 
+from . import _limits
 from ._version import __version__
 from .errors import warn
 
@@ -36,7 +37,20 @@ def _report(kind: str, message: object) -> None:
     print(f"xmcmillan: {kind}:", *str(message).split(), file=sys.stderr)
 
 
+def _whole(text: str) -> int:
+    try:
+        if (number := float(text)).is_integer():
+            return int(number)
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"give a whole number, such as 1000 or 1e3, not {text!r}")
+
+
 class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        self.register("type", int, _whole)  # so that every count may be written as 1e3
+
     def error(self, message: str) -> NoReturn:
         _report("error", f"{message} (see {self.prog} --help)")
         raise SystemExit(2)
@@ -135,6 +149,11 @@ def _draw(result: Any, path: Path | None) -> None:
 
 
 def _aperture(options: argparse.Namespace) -> str:
+    # Before the ring is read, which can take minutes.
+    _limits.APERTURE_TURNS.count("--turns", options.turns)
+    if options.angles is not None:
+        _limits.RAYS.count("--angles", options.angles)
+
     from .ring.refinement import refined
     from .tracking.aperture.dynamic import dynamic_aperture
 
@@ -148,6 +167,9 @@ def _aperture(options: argparse.Namespace) -> str:
 
 
 def _twiss(options: argparse.Namespace) -> str:
+    if options.order is not None:
+        _limits.invariant_order(options.order, options.plane)
+
     from .ring.refinement import refined
     from .twiss.analysis import nonlinear_twiss
 

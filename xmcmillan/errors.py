@@ -5,7 +5,6 @@ import inspect
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from numbers import Integral
 
 
 class PhysicsError(ValueError):
@@ -54,18 +53,6 @@ class NoCompiler(RuntimeError):
 
 class UnknownXsuite(RuntimeError):
     """The installed Xsuite differs from the tested one in a part that we rely on."""
-
-
-def check_order(order: object, lowest: int, limit: int) -> None:
-    if isinstance(order, bool) or not isinstance(order, Integral):
-        raise TypeError(f"order must be an integer from {lowest} to {limit}, not {order!r}.")
-    if not lowest <= int(order) <= limit:
-        raise ValueError(f"order {order} is past the limit: choose one from {lowest} to {limit}.")
-
-
-def check_count(name: str, value: object, lowest: int) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < lowest:
-        raise ValueError(f"{name} must be an integer of at least {lowest}, not {value!r}.")
 
 
 def listing(names: Iterable[str], most: int = 8) -> str:

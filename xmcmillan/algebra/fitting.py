@@ -4,20 +4,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..errors import PhysicsError, check_choice, check_order
+from ..errors import PhysicsError, check_choice
 from .doubts import relative_size, warn_of_doubts
 from .linear import PLANES, frame_of
 from .normalised import Frame, NormalisedMap
 from .orbits import Orbit, periodic_orbit
 from .polynomial import Basis, basis
-from .taylor import MAX_ORDER, TaylorMap, seed
+from .taylor import TaylorMap, seed
 
 _EXTRA_DEGREES = 9  # fitted beyond the order asked for, to keep higher terms from leaking in
 
 
 def fit_map(before: np.ndarray, after: np.ndarray, order: int, plane: str) -> TaylorMap:
     """From (x, px, y, py, delta) on one pass and on the next, each of shape (5, pairs)."""
-    check_order(order, 1, MAX_ORDER)
     check_choice("plane", plane, tuple(PLANES))
     finite = np.isfinite(before + after).all(axis=0)
     before, after = before[:, finite], after[:, finite]

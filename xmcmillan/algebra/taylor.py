@@ -10,15 +10,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _storage
-from ..errors import PhysicsError, check_order, listing
+from .. import _limits, _storage
+from ..errors import PhysicsError, listing
 from .linear import frame_of, symplectic_form
 from .normalised import Frame, NormalisedMap
 from .orbits import periodic_orbit
 from .polynomial import Basis, basis, basis_of
 from .series import expand_function
 
-MAX_ORDER, MAX_ORDER_4D = 24, 9
 FORMAT_VERSION = 2
 
 
@@ -91,7 +90,7 @@ class TaylorMap:
         The function is called on power series, so the coefficients are exact. It may use
         arithmetic and NumPy's elementary functions, as in ``lambda q, p: (p, -q + np.sin(p))``.
         """
-        check_order(order, 1, MAX_ORDER)
+        order = _limits.MAP_ORDER.order(order, 1)
         origin, matrix = _fixed_point(function, np.array(closed_orbit, float))
         frame, terms = Frame(origin, frame_of(matrix)), basis(2, order)
         image = expand_function(function, seed(origin, frame.matrix, terms), terms)
@@ -235,7 +234,7 @@ class TaylorMap:
     def _from_document(cls, doc: _storage.Document) -> TaylorMap:
         _storage.check_format(doc, "TaylorMap", FORMAT_VERSION)
         series = _storage.floats(doc["series"])
-        limit = {2: MAX_ORDER, 4: MAX_ORDER_4D}.get(len(series), 0)
+        limit = {2: _limits.MAP_ORDER.most, 4: _limits.MAP_ORDER_4D.most}.get(len(series), 0)
         origin, frame = _storage.floats(doc["closed_orbit"]), _storage.floats(doc["frame"])
         if not (
             series.ndim == 2

@@ -17,6 +17,7 @@ import xobjects as xo
 import xtrack as xt
 from scipy.constants import c as LIGHT
 
+from .. import _limits
 from .._xsuite import registry, slices
 from .._xsuite.lines import reference_particle, unviewed
 from .._xsuite.names import MISALIGNMENT
@@ -27,7 +28,6 @@ from .tune_spread import gradient_for_spread
 
 _OHMS = 2e-7 * LIGHT  # 1 / (2 pi eps0 c), with xtrack's eps0
 _FINEST = 1e-15  # the least tolerance
-_MOST_STEPS = 10**6
 _FIELDS = {
     **dict.fromkeys(("length", "current", "voltage", "radius", "ks", "cut_radius"), xo.Float64),
     "co_propagating": xo.Int64,
@@ -115,8 +115,7 @@ class McMillanElectronLens(CheckedElement, xt.BeamElement):
             elif key == "tolerance":
                 good, wanted = _FINEST <= value <= 1e-5, f"from {_FINEST:g} to 1e-05"
             elif key == "num_steps":
-                good = 0 <= value <= _MOST_STEPS and value % 1 == 0
-                wanted = f"a count up to {_MOST_STEPS}, or 0 to have it chosen"
+                _limits.LENS_STEPS.count(key, value, 0)
             if not good:
                 raise ValueError(f"McMillanElectronLens: {key} must be {wanted}, not {value}.")
 
@@ -192,7 +191,10 @@ class McMillanElectronLens(CheckedElement, xt.BeamElement):
         """
         settings = {key: getattr(self, key) for key in (*_FIELDS, *MISALIGNMENT)}
         ends = []
-        finer = {"tolerance": _FINEST, "num_steps": min(8 * self.num_steps, _MOST_STEPS)}
+        finer = {
+            "tolerance": _FINEST,
+            "num_steps": min(8 * self.num_steps, _limits.LENS_STEPS.most),
+        }
         for steps in ({}, finer):
             beam = particles.copy(_context=xo.context_default)
             McMillanElectronLens(**settings | steps).track(beam)

@@ -7,6 +7,7 @@ import numpy as np
 import xobjects as xo
 import xtrack as xt
 
+from .. import _limits
 from .._xsuite.lines import known_elements, unviewed
 from .base import CheckedElement
 
@@ -44,12 +45,9 @@ class OneTurnMapExtractor(CheckedElement, xt.BeamElement):
         self._initialize(dict(num_particles=num_particles, num_turns=num_turns), kwargs)
 
     def _check(self, **settings: float) -> None:
-        particles, turns = settings["num_particles"], settings["num_turns"]
-        if particles % 1 or turns % 1 or particles < 1 or turns < 2 or particles * turns > 1e7:
-            raise ValueError(
-                "OneTurnMapExtractor needs whole numbers with num_particles >= 1, num_turns >= 2 "
-                f"and a product of at most 1e7, not {particles} and {turns}."
-            )
+        particles = _limits.whole("num_particles", settings["num_particles"], 1)
+        turns = _limits.whole("num_turns", settings["num_turns"], 2)
+        _limits.RECORDS.check(particles * turns, "num_particles times num_turns gives")
         if hasattr(self, "_xobject") and 6 * particles * turns != len(self.records):
             raise ValueError("The size of a OneTurnMapExtractor is fixed. Make a new one.")
 
@@ -113,7 +111,7 @@ class OneTurnMapExtractor(CheckedElement, xt.BeamElement):
         """
         from ..algebra.fitting import fit_map
 
-        passes = self._passes()
+        order, passes = _limits.MAP_ORDER.order(order, 1), self._passes()
         before, after = passes[:, :-1], passes[:, 1:]
         paired = (before[..., 5] > 0) & (before[..., 5] == after[..., 5])
         return fit_map(before[paired][:, :5].T, after[paired][:, :5].T, order, plane)

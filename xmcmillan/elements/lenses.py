@@ -12,14 +12,14 @@ from typing import TYPE_CHECKING, Any
 import xobjects as xo
 import xtrack as xt
 
+from .. import _limits
 from .._xsuite.names import MISALIGNMENT
-from ..errors import PhysicsError, check_order, warn
+from ..errors import PhysicsError, warn
 from .base import CheckedElement
 
 if TYPE_CHECKING:
     from ..exact import McMillanMap
 
-MADX_ORDER = 20  # the highest multipole that MAD-X reads
 SINGULAR = 1e-5  # a this close to -1 or 0: about 1e-6 in tune
 
 
@@ -96,7 +96,7 @@ class _PlanarLens(CheckedElement):
         about (r / R)^(order - 1) of the nonlinear kick, where R is the distance of the nearest
         pole: the root of 1 + B z + A z^2, with the A and B of `mcmillan_map`.
         """
-        check_order(order, 1, MADX_ORDER)
+        order = _limits.MULTIPOLE_ORDER.order(order, 1)
         if self.flat:
             warn("A flat lens is no magnet's field: its Multipole equals it only in the midplane.")
         _, A, B = self._parameters()

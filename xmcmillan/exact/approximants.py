@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..errors import PhysicsError, check_order
+from .. import _limits
+from ..errors import PhysicsError
 from .checks import finite
 from .mcmillan import McMillanMap
 from .series import Series
@@ -36,7 +37,7 @@ def approximant(force: Callable[[Any], Any] | Sequence[float], order: int = 2) -
     PhysicsError
         If the force drives the resonance it is on: a = -1 (third order) or a = 0 (fourth).
     """
-    check_order(order, 0, 2)
+    order = _limits.APPROXIMANT_ORDER.order(order, 0)
     a, b, c = _taylor_coefficients(force)
     B = _off_resonance(-b, a + 1, "1/3 (a = -1)") if order >= 1 else 0.0
     A = _off_resonance(-b * B - c, a, "1/4 (a = 0)") if order == 2 else 0.0
@@ -147,7 +148,7 @@ class ThinLensRing:
 
     def detuning(self, order: int = 2) -> float:
         """The approximant's dQ/dJ at J = 0 [1/m]. At order 2 it is the ring's own."""
-        check_order(order, 0, 2)
+        order = _limits.APPROXIMANT_ORDER.order(order, 0)
         # Through A it would be 0 / 0 at the tune 1/4, so the order's own term is added apart.
         first = self.approximant(min(order, 1))
         a, b, c = self.force_coefficients

@@ -11,13 +11,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..errors import PhysicsError, check_choice, check_order
+from .. import _limits
+from ..errors import PhysicsError, check_choice
 from .algebra import Bifurcation, Cycle, Form
 from .checks import finite, whole_turns
 from .ovals import Eye, Family, Points, families
 from .series import eliminate, tune_and_action
-
-MAX_SERIES_ORDER = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,8 +147,7 @@ class McMillanMap:
 
     def separatrices(self, num_points: int = 400) -> tuple[Separatrix, ...]:
         """The closed separatrices, each after those inside it. A figure eight counts as two."""
-        if num_points < 4:
-            raise ValueError(f"num_points must be at least 4, not {num_points}.")
+        num_points = _limits.SEPARATRIX_POINTS.count("num_points", num_points, 4)
         with np.errstate(all="ignore"):
             return tuple(
                 Separatrix(f.saddle, f.saddle.level, f.most_action, *f.outline(num_points))
@@ -249,10 +247,10 @@ class McMillanMap:
 
     def tune_series(self, order: int = 2, variable: str = "action") -> np.ndarray:
         """c in tune = c[0] + c[1] x + ... + c[order] x^order; x is "action" or "invariant"."""
-        check_order(order, 1, MAX_SERIES_ORDER)
+        order = _limits.TUNE_SERIES_ORDER.order(order, 1)
         check_choice("variable", variable, ("action", "invariant"))
         self._check_stable()
-        tune, action = tune_and_action(self._form, int(order))
+        tune, action = tune_and_action(self._form, order)
         return (eliminate(tune, action) if variable == "action" else tune).terms
 
     def _check_stable(self) -> None:

@@ -6,13 +6,14 @@ from functools import partial
 import numpy as np
 import xtrack as xt
 
+from .. import _limits
 from .._progress import timed
 from ..algebra.doubts import not_symplectic, relative_size, warn_of_doubts
 from ..algebra.linear import PLANES, frame_of, normal_modes, rephased
 from ..algebra.normalised import Frame, NormalisedMap
 from ..algebra.polynomial import Basis, basis, basis_of
-from ..algebra.taylor import MAX_ORDER, MAX_ORDER_4D, RealTurn, TaylorMap, seed
-from ..errors import check_choice, check_order
+from ..algebra.taylor import RealTurn, TaylorMap, seed
+from ..errors import check_choice
 from ..ring.ring import Ring
 from .chain import Chain
 from .eigenmode import area_density, invariant_surface
@@ -76,7 +77,7 @@ def one_turn_map(
     PhysicsWarning
         If motion leaves the plane, or the map is not symplectic or was poorly probed.
     """
-    check_order(order, 1, MAX_ORDER_4D if plane == "xy" else MAX_ORDER)
+    order = (_limits.MAP_ORDER_4D if plane == "xy" else _limits.MAP_ORDER).order(order, 1)
     one_turn = expand_line(line, order, at, plane, delta0, method)[0]
     warn_of_doubts(one_turn, order)
     return one_turn
@@ -104,7 +105,7 @@ def expand_line(
     else:
         lattice = Chain(Ring(line), delta0, at, exact=method == "series")
     start, rows = lattice.start, PLANES.get(plane, slice(0, 4))
-    orbit, matrices = lattice.expand(int(order), tuple(range(4)[rows]))
+    orbit, matrices = lattice.expand(order, tuple(range(4)[rows]))
 
     matrix = matrices[start] @ matrices[-1] @ np.linalg.inv(matrices[start])
     follow_mode = mode_order is not None and plane != "xy" and method != "probes"

@@ -10,6 +10,7 @@ import xtrack as xt
 from numpy.typing import ArrayLike
 from scipy.interpolate import make_interp_spline
 
+from .. import _limits
 from .._progress import progress
 from .._xsuite.copying import copy_line
 from .._xsuite.trackers import restore_tracker, settings_of
@@ -157,6 +158,9 @@ def steinbach(
     check_is_line(line)
     if (knob is None) != (values is None):
         raise ValueError("Give both knob and values, or neither to scan the momentum alone.")
+    order = _limits.invariant_order(order, plane)
+    count = max(_limits.size_of(values), 1) * max(_limits.size_of(deltas), 1)
+    _limits.ANALYSES.check(count, "values times deltas takes")
     deltas = scan_of("deltas", deltas)
     settings = np.array([np.nan]) if values is None else scan_of("values", values)
     if knob is not None:

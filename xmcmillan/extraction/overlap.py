@@ -9,6 +9,7 @@ import numpy as np
 import xtrack as xt
 from numpy.typing import ArrayLike
 
+from .. import _limits
 from .._progress import progress
 from ..twiss.series import DEFAULT_ORDER
 from .diagrams import scan_of
@@ -160,6 +161,7 @@ def hardt(
     PhysicsError
         If one of the momenta has no separatrix, or no branch that crosses the septum.
     """
+    _limits.ANALYSES.check(_limits.size_of(deltas), "deltas takes")
     deltas = scan_of("deltas", deltas)
     if not np.ptp(deltas) > 0:
         raise ValueError("deltas must hold at least two different momentum offsets.")

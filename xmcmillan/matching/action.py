@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import xtrack as xt
 
+from .. import _limits
 from .._xsuite.snapshot import state_of
 from ..errors import PhysicsError, PhysicsWarning, held_warnings, warn
 from ..extraction.septum.foil import check_septum, orientation, separatrix_of, septum_of
@@ -115,6 +116,7 @@ class ActionNonlinearTwiss(xt.Action):
     ) -> None:
         check_is_line(line)
         other_action(plane, jx, jy)
+        order = _limits.invariant_order(order, plane)
         if position is not None:
             check_septum(line, position, thickness)
         self.line, self.at, self.position, self.thickness = line, at, position, thickness

@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._limits import DRIVING_TERM_ORDER
 from ..errors import PhysicsError, suggestion
 from ..extraction.septum.foil import Septum
 from ..ring.preconditions import place_of
 from ..twiss.both_planes import KEYS as MATRIX
-from ..twiss.normal_form.driving_terms import MAX_ORDER, order_of, term_names, unit_of
+from ..twiss.normal_form.driving_terms import order_of, term_names, unit_of
 
 Key = str | tuple[str, str]  # a name, or a driving term's name and its place
 
@@ -38,7 +39,7 @@ AT_SEPARATRIX = ("area", "aperture", "orientation")
 AT_ISLANDS = ("island_area", "island_tune")
 AT_SEPTUM = ("angle", "slope", "spiral_step", "spiral_kick", "loss")
 _PARTS: dict[str, Callable[[complex], Any]] = {"": np.abs, "_real": np.real, "_imag": np.imag}
-_TERMS = frozenset(term_names(MAX_ORDER))
+_TERMS = frozenset(term_names(DRIVING_TERM_ORDER.most))
 
 
 def name_of(key: Key) -> str:
@@ -68,8 +69,9 @@ def quantity(name: str) -> Quantity:
 def _hint(name: str) -> str:
     if re.match(r"f_?\d", name):
         return (
-            f"A driving term is f1001, f1010, or f_jklm of order 3 to {MAX_ORDER} with j != k or "
-            "l != m. Write 'f3000' for its size, and 'f3000_real' or 'f3000_imag' for a part."
+            f"A driving term is f1001, f1010, or f_jklm of order 3 to {DRIVING_TERM_ORDER.most} "
+            "with j != k or l != m. Write 'f3000' for its size, and 'f3000_real' or 'f3000_imag' "
+            "for a part."
         )
     return suggestion(name, [*NAMED, "f3000"])
 

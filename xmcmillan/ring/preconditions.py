@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xtrack as xt
 
+from .. import _limits
 from .._xsuite.expressions import has_other_tasks
 from .._xsuite.switches import may_radiate, radiation_is_on, spin_is_on
 from .._xsuite.trackers import TrackerSettings
@@ -13,7 +14,6 @@ from ..errors import NoSeries, PhysicsError, listing, suggestion
 if TYPE_CHECKING:
     from .ring import Ring
 
-MOST_ELEMENTS = 200_000  # at the highest order, the maps along such a line take 3 GB
 # Compile flags that leave transverse motion at fixed momentum as it is.
 _HARMLESS_FLAGS = (
     "XTRACK_MULTIPOLE_NO_SYNRAD",
@@ -36,11 +36,7 @@ def check_is_line(line: object) -> None:
 def check_is_ring(line: xt.Line) -> None:
     if not (count := len(line.element_names)):
         raise PhysicsError("The line is empty. Add elements, or choose another sequence.")
-    if count > MOST_ELEMENTS:
-        raise PhysicsError(
-            f"The line has {count} elements, past the limit of {MOST_ELEMENTS}. "
-            "Slice it less finely, or merge its drifts and remove its markers."
-        )
+    _limits.ELEMENTS.check(count, "The line has")
     if line.particle_ref is None:
         raise PhysicsError(
             "The line has no reference particle. "

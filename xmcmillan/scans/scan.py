@@ -4,9 +4,10 @@ from __future__ import annotations  # so that help() shows short type names
 
 import inspect
 import itertools
+import math
 import tempfile
 import uuid
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
 from pathlib import Path
 from typing import Any, cast
@@ -16,7 +17,7 @@ import xobjects as xo
 import xtrack as xt
 from tqdm.auto import tqdm
 
-from .. import _storage
+from .. import _limits, _storage
 from .._xsuite import lines
 from .._xsuite.copying import copy_line, dumps
 from .._xsuite.trackers import settings_of
@@ -26,7 +27,6 @@ from ..twiss.analysis import nonlinear_twiss
 from .checkpoint import Checkpoint
 from .worker import Job, Row, forget, options_among, reason, run_point, standard_measure
 
-MOST_POINTS = 10**6
 _TEXTS = ("failure", "warning")
 _IN_FLIGHT = 256  # points handed to the executor at a time
 
@@ -115,6 +115,8 @@ def scan(
     points = _points(line, axes, errors)
     if measure is None:
         inspect.signature(nonlinear_twiss).bind(line, **options)  # a misspelt option fails now
+        if "order" in options:
+            options["order"] = _limits.invariant_order(options["order"], options.get("plane", "x"))
     tracker = settings_of(line)
     if not isinstance(lines.context_of(line), xo.ContextCpu):
         line = copy_line(line, xo.context_default)
@@ -141,11 +143,21 @@ def _points(line: xt.Line, axes: Mapping[str, Iterable[float]], errors: object) 
     )
     if ("seed" in axes) != (errors is not None):
         raise ValueError("A 'seed' axis and errors=function(line, rng) go together. Give both.")
-    bounded = {name: list(itertools.islice(v, MOST_POINTS + 1)) for name, v in axes.items()}
-    if not axes or not 0 < np.prod([float(len(v)) for v in bounded.values()]) <= MOST_POINTS:
-        raise ValueError(f"A scan takes from 1 to {MOST_POINTS} points. Change the axes.")
+    bounded = {name: _bounded(name, values) for name, values in axes.items()}
+    if not axes or not (count := math.prod(map(_limits.size_of, bounded.values()))):
+        raise ValueError("A scan needs at least one axis, and at least one value on each.")
+    _limits.SCAN_POINTS.check(count, "The axes give")
     values = [map(int if name == "seed" else float, v) for name, v in bounded.items()]
     return [dict(zip(axes, point, strict=True)) for point in itertools.product(*values)]
+
+
+def _bounded(name: str, values: Iterable[float]) -> Iterable[float]:
+    """With a length. An iterator may be endless."""
+    if isinstance(values, Sized):
+        return values
+    first = list(itertools.islice(values, _limits.SCAN_POINTS.most + 1))
+    _limits.SCAN_POINTS.check(len(first), f"The axis {name!r} has at least")
+    return first
 
 
 def _run(

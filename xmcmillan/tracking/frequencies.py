@@ -9,11 +9,12 @@ import numpy as np
 import xtrack as xt
 from numpy.typing import ArrayLike
 
+from .. import _limits
 from .._progress import progress, timed
 from .._summary import Rows, Summarised
 from .._xsuite.beam import Beam
 from ..algebra.linear import forward_tune, off_integer
-from ..errors import check_count, warn
+from ..errors import warn
 from ..ring.ring import Ring
 from .launch import Launch, Rays, warn_if_stopped, what_was_tracked
 from .spectra import betatron_tunes
@@ -66,6 +67,7 @@ class FrequencyMap(Summarised):
         """
         from ..plot.aperture import plot_frequency_map
 
+        resonances = _limits.RESONANCE_ORDER.count("resonances", resonances, 0)
         return plot_frequency_map(self, resonances, figure)
 
     def _summary(self) -> tuple[str, Rows]:
@@ -113,13 +115,15 @@ def frequency_map(
         The element at whose entrance the particles start, and their momentum offset, from the
         synchronous particle's.
     """
-    check_count("turns", turns, 32)
-    check_count("points", points, 1)
-    axes = _actions("jx", jx, points), _actions("jy", jx if jy is None else jy, points)
+    turns = _limits.SIGNAL_TURNS.count("turns", turns, 32)
+    points, jy = _limits.whole("points", points, 1), jx if jy is None else jy
+    nx, ny = _count_of(jx, points), _count_of(jy, points)
+    _limits.GRID_POINTS.check(max(nx, 1) * max(ny, 1), "The grid of jx, jy and points has")
+    _limits.PARTICLE_TURNS.check(work := nx * ny * turns, "The map takes")
+    axes = _actions("jx", jx, points), _actions("jy", jy, points)
     actions = np.array(np.meshgrid(*axes, indexing="ij"))
     w = np.zeros((4, actions[0].size))
     w[0::2] = np.sqrt(2 * actions.reshape(2, -1))
-    work = w.shape[1] * turns
     launch = Launch(Ring(line, at), turns, _TOLERANCE, True, w.shape[1])
     tw = launch.look_from(origin := launch.origin(delta0))
     linear = np.array([[forward_tune(q)] for q in (tw.qx, tw.qy)])
@@ -147,10 +151,16 @@ def frequency_map(
         **{name: column.reshape(shape) for name, column in columns.items()},
         map_error=launch.map_error,
         why_no_maps=launch.why_no_maps,
-        turns=int(turns),
+        turns=turns,
         at=at,
         delta0=float(delta0),
     )
+
+
+def _count_of(given: ArrayLike, points: int) -> int:
+    """The length of `_actions`, before they are made."""
+    size = _limits.size_of(given)
+    return points if size == 1 and np.ndim(given) == 0 and given else size
 
 
 def _actions(name: str, given: ArrayLike, points: int) -> np.ndarray:

@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import xtrack as xt
 
+from .. import _limits
 from .._progress import timed
 from .._xsuite.classes import role_of
 from ..algebra.linear import PLANES, RESONANCE_WIDTH
 from ..algebra.taylor import TaylorMap, normalised_map, real_turn
-from ..errors import NoSeries, PhysicsError, check_choice, check_order, held_warnings, warn
+from ..errors import NoSeries, PhysicsError, check_choice, held_warnings, warn
 from ..ring.ring import Ring
 from .fit.analysis import ModeFit
 from .fit.fitting import NO_EDGE
@@ -22,7 +23,6 @@ from .separatrix.branches import iterates
 from .separatrix.last_curve import DIVERGENCE, DOUBTFUL_ERROR, cut, diverges
 from .series import DEFAULT_ORDER, DefaultOrder, by_series, with_warning
 
-MAX_ORDER, MAX_ORDER_4D = 20, 6
 METHODS = ("auto", "fit", "series", "probes")
 CONVERGED = 0.02  # the error of a series' separatrix up to which no fit is tried
 _REGULAR = 0.17  # of k times the tune from an integer; further off, chaos takes the saddles
@@ -131,7 +131,7 @@ def analyse(
     """`nonlinear_twiss`, for callers that judge the separatrix's error themselves."""
     is_map, place = isinstance(line, TaylorMap), _Place(at, plane, delta0)
     both = (line.plane if is_map else plane) == "xy"
-    check_order(order, 0, MAX_ORDER_4D if both else MAX_ORDER)
+    order = _limits.invariant_order(order, "xy" if both else plane)
     check_choice("gauge", gauge, GAUGES[:2] if both else GAUGES)
     check_choice("method", method, METHODS)
     if (other := other_action(plane, jx, jy)) or method == "fit":

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _storage
+from .. import _limits, _storage
 from .._summary import Rows
 from ..algebra.batches import evaluate
 from ..algebra.polynomial import basis_of
@@ -213,6 +213,7 @@ class NonlinearTwiss4D(MapResult):
         """
         from ..plot.footprint import plot_footprint
 
+        resonances = _limits.RESONANCE_ORDER.count("resonances", resonances, 0)
         return plot_footprint(self, jx, jy, resonances, ax)
 
     def _rows(self) -> Rows:

@@ -9,9 +9,10 @@ import numpy as np
 import xtrack as xt
 from numpy.typing import ArrayLike
 
+from ... import _limits
 from ..._progress import timed
 from ..._xsuite.beam import Beam
-from ...errors import check_choice, check_count
+from ...errors import check_choice
 from ...ring.clock import period_of
 from ...ring.knobs import check_ramped
 from ...ring.ring import Ring
@@ -97,14 +98,13 @@ def design_ramp(
     if (turns is None) == (duration is None):
         raise ValueError("Give the length of the ramp by either turns or duration.")
     check_choice("plane", plane, ("x", "y"))
+    order = _limits.invariant_order(order, plane)
     beam = beam_from(beam, particles, plane, nemitt_x, nemitt_y, sigma_delta)
     ring, given = Ring(line), None if isinstance(beam, GaussianBeam) else beam
     period = ring.period if given is None else period_of(ring.source.get_length(), Beam.of(given))
     turns = turns_in(duration, period) if duration is not None else turns
-    check_count("turns", turns, 2)
-    assert turns is not None
-    lead_in = max(turns // 50, 1) if lead_in is None else lead_in
-    check_count("lead_in", lead_in, 1)
+    turns = _limits.DESIGN_TURNS.count("turns", turns, 2)
+    lead_in = max(turns // 50, 1) if lead_in is None else _limits.whole("lead_in", lead_in, 1)
     if lead_in >= turns:
         raise ValueError(f"lead_in ({lead_in}) must be less than turns ({turns}).")
     rate = rate_of(shape, turns - lead_in)

@@ -7,7 +7,6 @@ from numbers import Real
 import numpy as np
 
 from ..._xsuite.expressions import expression_of
-from ...errors import check_count
 from ...ring.clock import CLOCK
 from ...ring.knobs import check_live_knobs, check_ramped
 from ...ring.ring import Ring, Settings
@@ -26,8 +25,7 @@ class Status:
 Control = Callable[[Status], Mapping[str, float] | None]
 
 
-def check_control(control: Control | None, every: int) -> None:
-    check_count("every", every, 1)
+def check_control(control: Control | None) -> None:
     if control is not None and not callable(control):
         raise TypeError(f"control must be a function of the status, not {type(control).__name__}.")
 

@@ -11,8 +11,9 @@ import numpy as np
 import xtrack as xt
 from scipy.ndimage import uniform_filter1d
 
+from ... import _limits
 from ..._xsuite.classes import EXCITERS
-from ...errors import PhysicsError, PhysicsWarning, check_choice, check_count, warn
+from ...errors import PhysicsError, PhysicsWarning, check_choice, warn
 from ...ring.at_rest import twiss_at_rest
 from ...ring.ring import Ring
 from . import retiming
@@ -20,7 +21,7 @@ from .beam import GaussianBeam, beam_from, even_normals
 from .design import Shape, rate_of
 from .foil import FOIL_KEYWORDS, Foil, foils_from
 from .ramp import Ramp, as_ramps
-from .simulation import START, ring_at_start, simulate_spill
+from .simulation import START, check_size, ring_at_start, simulate_spill
 
 FEWEST_TURNS, FEWEST_PARTICLES = 100, 1000
 SEARCHES, SEARCH_UNTIL = 6, 0.15  # tries on a larger scale, until no more than this share is left
@@ -94,12 +95,14 @@ def flatten_ramp(
     moving = as_ramps(ramp)
     steady = as_ramps(fixed) if fixed else ()
     lead = as_ramps([*moving, *steady])[0]
-    check_count("The ramp's turns", lead.turns, FEWEST_TURNS)
-    check_count("rounds", rounds, 1)
-    check_count("num_particles", num_particles, 100)
+    _limits.whole("The ramp's turns", lead.turns, FEWEST_TURNS)
+    rounds, seed = _limits.ROUNDS.count("rounds", rounds), _limits.whole_seed(seed)
+    num_particles = _limits.whole("num_particles", num_particles, 100)
     shaped = {name: options[name] for name in options.keys() & FOIL_KEYWORDS}
     plane = foils_from(septum, position, shaped)[0].plane
     given = beam_from(beam, particles, plane, nemitt_x, nemitt_y, sigma_delta, coasting)
+    most = num_particles if isinstance(given, GaussianBeam) else min(num_particles, len(given.x))
+    check_size(most, lead.turns)
     wanted = retiming.wanted_left(rate_of(shape, lead.turns))
     ring = ring_at_start(line, [*moving, *steady], 0.0)
     family = _RampFamily(moving, kind or _kind_of(ring, lead), end)
@@ -121,7 +124,6 @@ def flatten_ramp(
         periods.append(spill.revolution_time)
         return spill.turn[spill.extracted] + 0.5, spill.counts["left"], len(spill.fate)
 
-    most = num_particles if isinstance(given, GaussianBeam) else min(num_particles, len(given.x))
     fewest = min(most, FEWEST_PARTICLES)
     progress, history = _scaled_up(family, lambda trial: simulate(trial, fewest)), []
     tried = []

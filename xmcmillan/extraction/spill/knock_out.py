@@ -3,8 +3,9 @@
 import numpy as np
 import xtrack as xt
 
+from ... import _limits
 from ..._xsuite.environment import all_or_nothing
-from ...errors import PhysicsError, check_choice, check_count, suggestion
+from ...errors import PhysicsError, check_choice, suggestion
 from ...ring.ring import Ring
 
 SAMPLES = 2**19 - 1  # a prime, so that no particle meets a sample twice in as many turns
@@ -44,9 +45,9 @@ def install_knock_out(
     plane
         In which it kicks.
     """
+    harmonics, seed = _limits.HARMONICS.count("harmonics", harmonics), _limits.whole_seed(seed)
     period, names = (ring := Ring(line)).period, ring.names[:-1]
     check_choice("plane", plane, ("x", "y"))
-    check_count("harmonics", harmonics, 1)
     if not period > 0:
         raise PhysicsError("The line has no length, so an exciter has no clock. Give it one.")
     if name in line.env.elements or name == knob or knob in line.env.elements:

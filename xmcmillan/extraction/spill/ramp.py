@@ -9,7 +9,7 @@ import numpy as np
 import xtrack as xt
 from numpy.typing import ArrayLike
 
-from ... import _storage
+from ... import _limits, _storage
 from ...ring.clock import frame_of
 from ...ring.ring import Ring
 from .designer.forecast import Forecast, GridForecast, forecast_from
@@ -49,6 +49,7 @@ class Ramp:
     _forecast: Forecast | GridForecast | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
+        _limits.RAMP_TURNS.check(_limits.size_of(self.values), "values holds")
         values = np.array(self.values, float)
         if values.ndim != 1 or not len(values) or not np.isfinite(values).all():
             raise ValueError("A ramp needs one finite value of the knob for each turn.")
@@ -67,6 +68,7 @@ class Ramp:
         `values` are those at `times`, joined by straight lines; or a function of an array of
         times, for which `times` need only be the duration.
         """
+        _limits.RAMP_TURNS.check(_limits.size_of(times), "times marks")
         ring, knots = Ring(line), np.array(times, float, ndmin=1)
         period = frame_of(ring.source) * ring.period
         if knots.ndim != 1 or not len(knots) or not (np.diff(knots) > 0).all() or knots[0] < 0:
@@ -173,7 +175,9 @@ def turns_in(duration: float, period: float) -> int:
         raise ValueError("The line has no length, so a turn takes no time. Give turns instead.")
     if not period <= duration < np.inf:
         raise ValueError(f"A ramp lasts at least one turn, {period:.3g} s, not {duration} s.")
-    return round(duration / period)
+    turns = float(duration) / float(period)
+    _limits.RAMP_TURNS.check(turns, f"A ramp of {duration:g} s has")
+    return round(turns)
 
 
 def as_ramps(ramp: Ramp | Sequence[Ramp]) -> tuple[Ramp, ...]:

@@ -10,6 +10,7 @@ import numpy as np
 import xtrack as xt
 from numpy.typing import ArrayLike
 
+from ... import _limits
 from ..._progress import timed
 from ..._xsuite.expressions import holding
 from ...errors import NoCompiler, PhysicsError, PhysicsWarning, suggestion, warn
@@ -66,6 +67,9 @@ def reduced_ring(
     """
     if not tolerance > 0:
         raise ValueError(f"tolerance must be positive, not {tolerance}.")
+    _limits.ANALYSES.check(
+        _limits.size_of(values) + _limits.size_of(deltas), "values and deltas take"
+    )
     if knob is None and np.size(values):
         raise ValueError("values are those of a knob; name the knob too.")
     ring, knobs = Ring(line), [knob] if knob else []

@@ -8,9 +8,9 @@ import numpy as np
 import xtrack as xt
 from scipy.constants import c as SPEED_OF_LIGHT
 
-from ... import _storage
+from ... import _limits, _storage
 from ..._xsuite.beam import Beam
-from ...errors import PhysicsError, check_count
+from ...errors import PhysicsError
 from .foil import Foil
 from .optics import BeamOptics, optics_of
 from .ramp import Ramp
@@ -162,7 +162,7 @@ class Spill:
     def histogram(self, bins: int = 20, central: float = 1.0) -> tuple[np.ndarray, np.ndarray]:
         """The particles extracted in equal bins over the central share of the ramp, and the
         bins' edges [turns]."""
-        check_count("bins", bins, 1)
+        bins = _limits.BINS.count("bins", bins)
         if not 0 < central <= 1:
             raise ValueError(f"central is a share of the ramp, from 0 to 1, not {central}.")
         edges = self.ramp.turns * (0.5 + central * np.linspace(-0.5, 0.5, bins + 1))
@@ -195,6 +195,7 @@ class Spill:
         first, last = self.histogram(1, central)[1]
         if not 0 < 4 * step <= last - first:
             raise ValueError(f"step must be positive and at most {(last - first) / 4:g} turns.")
+        _limits.BINS.check(float(last - first) / step, f"step = {step:g} turns gives")
         if not self.revolution_time > 0:
             raise PhysicsError("The line has no length, so the spill has no time scale.")
         # Bins are centred on the reference particle, so that a bunch is not cut in two.

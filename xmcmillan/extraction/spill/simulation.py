@@ -12,10 +12,11 @@ import numpy as np
 import xtrack as xt
 from tqdm.auto import tqdm
 
+from ... import _limits
 from ..._xsuite.beam import Beam
 from ..._xsuite.classes import is_space_charge
 from ..._xsuite.lines import is_collective
-from ...errors import check_count, warn
+from ...errors import warn
 from ...ring.at_rest import twiss_at_rest
 from ...ring.clock import CLOCK, arrivals, frame_of, period_of
 from ...ring.intensity import follow_intensity
@@ -119,10 +120,13 @@ def simulate_spill(
     shape = {"at": at, "thickness": thickness, "gap": gap, "length": length, "angle": angle}
     shape |= {"kick": kick, "plane": plane, "material": material}
     ramps, foils = as_ramps(ramp), foils_from(septum, position, shape)
+    threads = None if threads is None else _limits.THREADS.count("threads", threads)
+    every, seed = _limits.whole("every", every, 1), _limits.whole_seed(seed)
     _check_workers(context, threads, executor)
-    check_count("num_particles", num_particles, 1)
-    check_control(control, every)
+    check_control(control)
     given = beam_from(beam, particles, foils[0].plane, nemitt_x, nemitt_y, sigma_delta, coasting)
+    num_particles = _limits.whole("num_particles", num_particles, 1)
+    check_size(num_particles if isinstance(given, GaussianBeam) else len(given.x), ramps[0].turns)
     resumed = getattr(particles if beam is None else beam, RESUMED, None)
     if isinstance(given, GaussianBeam):
         seed = int(np.random.default_rng().integers(2**32)) if seed is None else seed
@@ -239,6 +243,11 @@ def _septa(channels: list[Channel]) -> dict[str, Any]:
     return numbers | {"other_septa": tuple(others)}
 
 
+def check_size(particles: int, turns: int) -> None:
+    _limits.PARTICLES.check(particles, "The spill has")
+    _limits.PARTICLE_TURNS.check(particles * turns, "The spill takes")
+
+
 def ring_at_start(
     line: xt.Line,
     ramps: Sequence[Ramp],
@@ -276,8 +285,6 @@ def _check_weights(ring: Ring, beam: GaussianBeam) -> None:
 
 
 def _check_workers(context: Any, threads: int | None, executor: Executor | None) -> None:
-    if threads is not None:
-        check_count("threads", threads, 1)
     if context is not None and (threads is not None or executor is not None):
         raise ValueError("A context brings its own threads. Give context or threads and executor.")
     if executor is not None and not isinstance(executor, Executor):

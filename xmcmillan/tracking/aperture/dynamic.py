@@ -8,14 +8,15 @@ import numpy as np
 import xtrack as xt
 from numpy.typing import ArrayLike
 
+from ... import _limits
 from ..._progress import timed
 from ..._xsuite.beam import COORDINATES
-from ...errors import PhysicsError, check_choice, check_count, warn
+from ...errors import PhysicsError, check_choice, warn
 from ...ring.preconditions import check_delta0
 from ...ring.ring import Ring
 from ..launch import Launch, Origin, Rays
 from .result import DynamicAperture, OffMomentumAperture, arms
-from .search import FEWEST, LONG, TOLERANCE, evenly_among, first_losses, on_real_line
+from .search import FEWEST, LONG, TOLERANCE, check_size, evenly_among, first_losses, on_real_line
 
 _AXES = {"x": [0, 1], "y": [2, 3], "xy": [0, 2]}  # of (X, PX, Y, PY)
 
@@ -62,10 +63,11 @@ def dynamic_aperture(
     DynamicAperture
         Or, for a list of momenta, an `OffMomentumAperture` with one for each.
     """
-    check_count("turns", turns, 1)
-    check_count("check", check, 0)
+    turns, check = _limits.APERTURE_TURNS.count("turns", turns), _limits.whole("check", check, 0)
     check_choice("plane", plane, tuple(_AXES))
-    theta, deltas, ring = _angles(angles, plane), _deltas(delta0), Ring(line, at)
+    count = _count_of(angles, plane)
+    check_size(count * _limits.size_of(delta0), turns, "angles and delta0")
+    theta, deltas, ring = _angles(angles, count, plane), _deltas(delta0), Ring(line, at)
     emittances = _emittances(ring, plane, nemitt_x, nemitt_y)
     directions = np.zeros((4, len(theta)))
     directions[_AXES[plane]] = arms(theta, plane, emittances)
@@ -188,12 +190,18 @@ def _emittances(
     return (nemitt_x or 0.0) / scale, (nemitt_y or 0.0) / scale
 
 
-def _angles(given: int | ArrayLike | None, plane: str) -> np.ndarray:
+def _count_of(angles: int | ArrayLike | None, plane: str) -> int:
+    if angles is None:
+        return 20 if plane == "xy" else 24
+    if (size := _limits.size_of(angles)) == 1 and np.ndim(angles) == 0:
+        return _limits.whole("angles", angles, 1)
+    return size
+
+
+def _angles(given: int | ArrayLike | None, count: int, plane: str) -> np.ndarray:
     if given is None or np.ndim(given) == 0:
-        count = (20 if plane == "xy" else 24) if given is None else given
-        check_count("angles", count, 1)
         # Off the axes: in an ideal ring, a particle that starts on one never leaves its plane.
-        return (np.arange(count) + 0.5) / count * (np.pi if plane == "xy" else 2 * np.pi)  # type: ignore
+        return (np.arange(count) + 0.5) / count * (np.pi if plane == "xy" else 2 * np.pi)
     angles = np.array(given, float)
     if angles.ndim != 1 or not len(angles) or not np.isfinite(angles).all():
         raise ValueError(f"angles must be a number of rays, or a list of angles, not {given!r}.")

@@ -9,14 +9,15 @@ from typing import Any
 import numpy as np
 import xtrack as xt
 
+from ... import _limits
 from ..._progress import timed
 from ..._summary import Rows, Summarised
-from ...errors import check_count, warn
+from ...errors import warn
 from ...ring.bucket import SIX
 from ...ring.ring import Ring
 from ...ring.whole_beam import why_whole
 from ..launch import Launch, Rays, what_was_tracked
-from .search import FEWEST, LONG, TOLERANCE, evenly_among, first_losses, on_real_line
+from .search import FEWEST, LONG, TOLERANCE, check_size, evenly_among, first_losses, on_real_line
 
 _REACH = 0.5  # in delta
 _SEED = 1e-6  # [sqrt(m)] of vertical motion, without which an ideal ring has no vertical loss
@@ -105,18 +106,18 @@ def momentum_acceptance(
     check
         At how many places and signs the real line looks for the limit too.
     """
-    check_count("turns", turns, 1)
-    check_count("check", check, 0)
+    turns, check = _limits.APERTURE_TURNS.count("turns", turns), _limits.whole("check", check, 0)
     ring, names = Ring(line), [at] if at is None or isinstance(at, str) else list(at)
     if not names:
         raise ValueError("at must name at least one element.")
+    check_size(2 * len(names), turns, "Both signs at each place in `at`")
     rows = np.array([ring.row_of(name) for name in names])
     jobs = [(ring, rows)]
     if rows.any() and why_whole(ring, ring.reference):  # then only whole turns can be tracked
         jobs = [(Ring(line, name), np.zeros(1, int)) for name in names]
     limits = errors = np.zeros((2, 0))
     for each, starts in jobs:
-        radius, error, facts = _limits(each, starts, turns, check)
+        radius, error, facts = _search(each, starts, turns, check)
         limits, errors = np.c_[limits, radius], np.c_[errors, error]
         if facts["interrupted"]:
             break
@@ -133,7 +134,7 @@ def momentum_acceptance(
     )
 
 
-def _limits(
+def _search(
     ring: Ring, rows: np.ndarray, turns: int, check: int
 ) -> tuple[np.ndarray, np.ndarray, dict[str, Any]]:
     """Their sizes and errors, shapes (2, rows); and the result's other fields."""

@@ -125,7 +125,12 @@ class DynamicAperture(Summarised):
             raise ValueError("This aperture was saved without its starts. Compute it again.")
         if not ((counts >= 1) & (counts <= self.turns)).all():
             raise ValueError(f"turns must be from 1 to the {self.turns} tracked, not {turns!r}.")
-        return np.where(self.lived < counts[..., None, None], self.starts, np.inf).min(axis=-1)
+        radii = []
+        for lived, starts in zip(self.lived, self.starts, strict=True):
+            soonest = np.argsort(lived)  # so that memory does not grow as starts times counts
+            least = np.minimum.accumulate(np.r_[np.inf, starts[soonest]])
+            radii.append(least[np.searchsorted(lived[soonest], counts)])
+        return np.stack(radii, axis=-1)
 
     def items(self) -> ItemsView[str, float]:
         """The numbers that `scan` takes from it."""

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ... import _limits
 from ..._progress import progress
 from ...errors import warn
 from ..launch import FEW_TURNS, SMALLEST, Launch, Rays, turns_lived, warn_if_stopped
@@ -135,6 +136,12 @@ def _error(first: float, starts: np.ndarray, is_lost: np.ndarray) -> float:
     survivors = starts[~is_lost & (np.cumsum(is_lost) < _LOSSES)]
     inside = survivors[survivors < first].max(initial=0)
     return max(1 - inside / first, survivors.max(initial=0) / first - 1)
+
+
+def check_size(rays: int, turns: int, asked: str) -> None:
+    """`asked` names the arguments that give the rays."""
+    _limits.RAYS.check(rays, f"{asked} give")
+    _limits.PARTICLE_TURNS.check(FEWEST * rays * turns, f"A search of {rays:,} rays takes")
 
 
 def first_losses(launch: Launch, rays: Rays, turns: int) -> Edge:

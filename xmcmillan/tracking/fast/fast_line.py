@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xtrack as xt
 
+from ... import _limits
 from ..._progress import timed
 from ..._xsuite.references import WHOLE_LINE
 from ...elements.polynomial_map import PolynomialMap
@@ -131,6 +132,7 @@ def _region(
 def _checked_knobs(line: xt.Line, knobs: Mapping[str, Any]) -> dict[str, tuple[float, float]]:
     if not isinstance(knobs, Mapping):
         raise TypeError(f"knobs must give each name a range, as in {{'k': (0, 1)}}, not {knobs!r}.")
+    _limits.LIVE_KNOBS.check(len(knobs), "knobs names")
     check_live_knobs(line, knobs)
     for name, span in knobs.items():
         if np.shape(span) != (2,) or not np.isfinite(span).all() or span[0] == span[1]:

@@ -1,7 +1,6 @@
 """The region in which a fast line holds, about the closed orbits of its momenta and knobs."""
 
 from contextlib import suppress
-from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -91,7 +90,8 @@ class Orbits:
         self.centre = near(rest, middle)
         self.sides = [near(rest, high), *(near(unit, middle) for unit in units)]
         self.sides += [near(rest, low), *(near(-unit, middle) for unit in units)]
-        corners = np.array([*product((-1.0, 1.0), repeat=knobs)])[:: 1 + 2 * (2**knobs // 32)]
+        chosen = np.arange(0, 2**knobs, 1 + 2 * (2**knobs // 32))  # each bit is one knob's end
+        corners = 2.0 * (chosen[:, None] >> np.arange(knobs)[::-1] & 1) - 1
         far = [near(corner, delta) for corner in corners for delta in (low, high) if knobs]
         self._all = [now, self.centre, *self.sides, *far]
         self._modes = np.array([self._local_modes(place) for place in self._all])

@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 import xtrack as xt
 
+from ... import _limits
 from ..._progress import timed
 from ...algebra.doubts import warn_of_doubts
 from ...algebra.linear import rotation_tunes
 from ...algebra.polynomial import basis
 from ...algebra.taylor import normalised_map
-from ...errors import check_order, listing, suggestion, warn
+from ...errors import listing, suggestion, warn
 from ...expansion.one_turn import expand_line
 from .generating_function import generating_terms, in_kernel, normalising_map, windings
 from .resonances import coupled_name
 
-MAX_ORDER = 6
 # The powers of (hx, conj hx, hy, conj hy) in f1001, f1010, f0110 and f0101.
 _COUPLING = np.array([[0, 1, 1, 0], [0, 1, 0, 1], [1, 0, 0, 1], [1, 0, 1, 0]])
 _UNDRIVEN = 1e-9  # relative, as in `TaylorMap.error`
@@ -46,7 +46,9 @@ class DrivingTerms(xt.Table):
         """
         from ...plot.driving_terms import plot_driving_terms
 
-        known = [name for name in term_names(MAX_ORDER) if name in self.keys()]
+        known = [
+            name for name in term_names(_limits.DRIVING_TERM_ORDER.most) if name in self.keys()
+        ]
         chosen = terms.split() if isinstance(terms, str) else list(terms or ())
         for name in chosen:
             if name not in known:
@@ -83,7 +85,7 @@ def driving_terms(
     PhysicsWarning
         As `one_turn_map`, and if a term is on its resonance. That term is NaN.
     """
-    check_order(order, 2, MAX_ORDER)
+    order = _limits.DRIVING_TERM_ORDER.order(order, 2)
     if method == "probes":
         raise ValueError("method='probes' gives no maps along the ring. Use method='auto'.")
     one_turn, transport = expand_line(line, order - 1, None, "xy", delta0, method, along_ring=True)
