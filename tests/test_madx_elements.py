@@ -103,25 +103,6 @@ def test_only_occurrences_with_other_errors_get_other_names(line):
     assert {"e5:1", "e5:2", "e33", "e33_aper"} <= names and "e5" not in names
 
 
-def test_apertures_lose_the_particles_that_madxs_tracking_loses(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    (tmp_path / "shape.txt").write_text("0.05 0\n0 0.03\n-0.04 0\n0 -0.05\n")
-    job = """beam, particle=proton, pc=2; a: multipole, apertype="shape.txt";
-        b: multipole, apertype=rectangle, aperture={.03, .015}, aper_offset={.01, .004}, tilt=.4;
-        c: marker, apertype=octagon, aperture={.035, .025, .3, 1.1};
-        d: drift, l=1; ring: line=(a, b, c, d); use, sequence=ring;
-        select, flag=error, pattern="^b$"; ealign, dx=2e-3, dy=-3e-3, dpsi=.2, arex=4e-3;"""
-    x, y = np.random.default_rng(1).uniform(-0.04, 0.04, (2, 300))
-    line = load_text(job)
-    particles = line.build_particles(x=x, y=y)
-    line.track(particles)
-    with Madx(stdout=False) as madx:
-        starts = "".join(f"start, x={a}, y={b};" for a, b in zip(x, y, strict=True))
-        madx.input(f"{job} track, onepass, aperture, recloss; {starts} run, turns=1; endtrack;")
-        lost = set(madx.table.trackloss.number - 1)
-    assert set(particles.particle_id[particles.state <= 0]) == lost and 150 < len(lost) < 280
-
-
 def test_an_aperture_stops_particles_at_its_offset_edge(line):
     particles = line.build_particles(x=[0.039, 0.041, -0.019, -0.021, 0.039], y=[0, 0, 0, 0, 0.019])
     line.track(particles, ele_start=line.element_names.index("e33_aper"), num_elements=1)

@@ -13,14 +13,16 @@ _TURNS = {"dphi": "rot_x_rad", "dtheta": "rot_y_rad", "dpsi": "rot_s_rad_no_fram
 _UNTILTED = (xt.Drift, xt.Device, xt.NonLinearLens)  # MAD-X ignores their tilt
 
 
-def aligned(parts: list[Part], node: Node) -> list[Part]:
+def misalignment(node: Node) -> dict[str, Value]:
+    """dx, dy, ds, dphi, dtheta and dpsi: the assigned errors and the element's own."""
     errors = node.align_errors or {}
     # MAD-X applies an element's own offsets only where it is placed with `at`.
     placed = node.value("at", 1e20) < 1e20 and node.base_type != "translation"
-    moves = {
-        field: plus(errors.get(key, 0.0), node[key] if placed else 0.0)
-        for key, field in (_SHIFTS | _TURNS).items()
-    }
+    return {k: plus(errors.get(k, 0.0), node[k] if placed else 0.0) for k in _SHIFTS | _TURNS}
+
+
+def aligned(parts: list[Part], node: Node) -> list[Part]:
+    moves = {(_SHIFTS | _TURNS)[key]: value for key, value in misalignment(node).items()}
     moved = []
     for part in parts:
         moved.append(part)

@@ -12,7 +12,7 @@ from ...errors import listing
 from ...ring.refinement import converge_focusing
 from . import devices, magnets
 from .alignment import aligned
-from .apertures import SHAPES, aperture
+from .apertures import aperture, aperture_losses
 from .expressions import is_zero
 from .node import Node, Part
 from .process import MadxError
@@ -148,5 +148,4 @@ def _losses_of(node: Node) -> Iterator[str]:
             "Xsuite has no thin solenoid, so ksi of {} acts as at the reference momentum. "
             "Keep solenoids thick to work off momentum."
         )
-    if node.value("apertype", "") not in (*SHAPES, "", "polygon"):
-        yield "The apertype of {} is not a shape that Xsuite has. Give it as aper_vx and aper_vy."
+    yield from aperture_losses(node)

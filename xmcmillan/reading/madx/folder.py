@@ -5,6 +5,7 @@ import re
 from pathlib import Path
 
 from ..decoding import decode
+from .apertures import SHAPES
 from .process import MadxError
 from .statements import QUOTED, Statement, without_comments
 
@@ -74,7 +75,8 @@ class Folder:
             if not key or (name := _unquoted(found[2])).lower() == "terminal":
                 return found[0]
             if key == "apertype":
-                return found[0] if name.isalpha() else _vertices(self.find(name, statement.file))
+                is_shape = name.lower() in (*SHAPES, "polygon", "")
+                return found[0] if is_shape else _vertices(self.find(name, statement.file))
             name = name if found[2][:1] in "\"'" else name.lower()
             own = self._own_name(name)
             if key in _INPUT_KEYS or (key == "file" and statement.command in READERS):
