@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Mapping, Sequence
+from importlib.util import find_spec
 from pathlib import Path
 
 import xobjects as xo
@@ -16,6 +17,7 @@ from ..ring.knobs import check_live_knobs, knob_names
 from ..ring.trial import check_xsuite
 from .choices import choose_sequence, match_case
 from .decoding import decode
+from .formats import CONVERSIONS, format_of
 from .madx.fallback import assign_with_xtrack, read_with_xtrack
 from .madx.process import MadxError
 from .madx.ring import Reading, read_ring
@@ -39,16 +41,16 @@ def load(*files: str | os.PathLike[str], sequence: str | None = None) -> xt.Line
     ----------
     files
         MAD-X files, which run in order; or a JSON or Python lattice followed by any MAD-X
-        strength files; or the name of a bundled ring.
+        strength files; or AT, elegant, MAD-8 or Tracy files; or the name of a bundled ring.
     sequence
         The line to take. By default, the one that a job last used, or the only one that no other
-        contains.
+        contains. In a MATLAB file, the variable.
 
     Warns
     -----
     PhysicsWarning
         For variables that are never set, attributes that Xsuite lacks, optics that differ from
-        MAD-X's, and a lattice that only xtrack's own loader can read.
+        MAD-X's or pyAT's, and a lattice that only xtrack's own loader can read.
     """
     return load_with(files, sequence, {})
 
@@ -83,6 +85,8 @@ def _read(paths: Sequence[Path], sequence: str | None, settings: Mapping[str, fl
             raise FileNotFoundError(
                 f"No such file: {path}. The bundled rings are {listing(lattices.__all__)}."
             )
+    if (kind := format_of(paths)) and kind != "Xsuite JSON":
+        return _read_other(kind, paths, sequence)
     try:
         if (loaded := _read_xsuite(paths[0])) is None:
             return _read_madx(paths, sequence, settings)
@@ -90,6 +94,20 @@ def _read(paths: Sequence[Path], sequence: str | None, settings: Mapping[str, fl
         return Reading(line, _read_strengths(line, paths[1:]))
     except MadxError as error:
         raise ValueError(f"Cannot read {listing(map(str, paths))}: {error}.") from None
+
+
+def _read_other(kind: str, paths: Sequence[Path], sequence: str | None) -> Reading:
+    files = listing(map(str, paths))
+    if kind in CONVERSIONS:
+        raise ValueError(f"Cannot read {files}: it is {kind}. {CONVERSIONS[kind]}")
+    if find_spec("at") is None:
+        raise ValueError(
+            f"Cannot read {files}: the {kind} format needs pyAT. "
+            "Install it with `pip install accelerator-toolbox`."
+        )
+    from .pyat.files import read_with_pyat  # optional, and slow to import
+
+    return Reading(*read_with_pyat(kind, paths, sequence))
 
 
 def _read_madx(

@@ -17,6 +17,7 @@ from .preconditions import check_is_line
 from .trial import check_xsuite
 
 REFINED = "xmcmillan_refined"  # the key of a refined line's `magnets_of` checksum in its metadata
+LINEAR_EDGE = "_linear_edge"  # ends the name of a term that the nonlinear edge has already
 _BENDS = (xt.Bend, xt.RBend)
 _CURVED = (*_BENDS, xt.Magnet)
 _ALWAYS_KICKED = (xt.Quadrupole, xt.Sextupole, xt.Octupole)
@@ -41,6 +42,7 @@ def refined(line: xt.Line) -> xt.Line:
     check_xsuite()
     copy = copy_line(line, context_of(line))
     thicken_slices(copy)
+    copy.element_names = [name for name in copy.element_names if not name.endswith(LINEAR_EDGE)]
     elements, parents = placed_elements(copy)
     driven = _driven_multipoles(copy)
     for element in {id(e): e for e in [*elements, *parents.values()]}.values():

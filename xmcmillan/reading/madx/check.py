@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 import xobjects as xo
@@ -10,62 +9,24 @@ import xtrack as xt
 
 from ...algebra.linear import off_integer
 from ...ring.refinement import refined
-from .job import OURS
 from .node import Node
-from .process import Madx, MadxError
+from .optics import COORDINATES, Optics, rf_focusing
 
 # What the codes may differ by on any ring: in tune, and in orbit [m].
 TUNE, ORBIT = 2e-5, 1e-7
 # Twiss stops at second order in the orbit and in dipole errors. That adds to the first in
 # proportion to the orbit's largest angle [1/rad], and to the second to its largest offset.
 TUNE_PER_ANGLE, ORBIT_PER_OFFSET = 0.1, 1e-2
-_COORDINATES = ["x", "px", "y", "py"]
-_MATRIX = [f"re{i}{j}" for i in range(1, 5) for j in range(1, 5)]
+# The same for the chromaticity, which grows with the tune, and for the synchrotron tune, relative.
+CHROMATICITY, CHROMATICITY_PER_TUNE, SYNCHROTRON = 0.06, 0.005, 0.01
 _OWN_ORDER = {xt.Bend: 2, xt.RBend: 2, xt.Quadrupole: 1, xt.Sextupole: 2, xt.Octupole: 3}
 _OWN_ORDER |= {xt.UniformSolenoid: 0}
-
-
-class Optics(NamedTuple):
-    """At the exit of each node. The matrices are from the start of the ring."""
-
-    tunes: np.ndarray
-    orbit: np.ndarray
-    matrices: np.ndarray | None = None
-
-
-def madx_optics(madx: Madx, sequence: str, nodes: Sequence[Node]) -> Optics | None:
-    """At fixed momentum, which leaves MAD-X's ring without RF and radiation. None if unstable."""
-    cavities = {n.name for n in nodes if n.base_type in ("rfcavity", "rfmultipole")}
-    own_beam = f", sequence={sequence}" * (sequence in madx.ask("beams"))
-    table = f"{OURS}twiss"
-    try:
-        madx.run(
-            "".join(f"{name}, volt=0;" for name in cavities) + "select, flag=interpolate, clear;"
-        )
-        if nodes[0].beam["radiate"]:
-            madx.run(f"beam{own_beam}, radiate=false;")
-        twiss = f"twiss, sequence={sequence}, table={table}"
-        said = madx.run(f"{twiss}, tolerance=1e-10;")
-        found = madx.ask("columns", table, ["mux", "muy", *_COORDINATES])
-        if any("twiss failed" in warning.lower() for warning in said) or not found.get("mux"):
-            return None
-        # Only an open twiss gives the matrices from the start.
-        start = "".join(f", {key}={found[key][-1]!r}" for key in _COORDINATES)
-        madx.run(f"{twiss}, rmatrix, betx=1, bety=1{start};")
-        found |= madx.ask("columns", table, _MATRIX)
-    except MadxError:
-        return None
-    if any(len(column) != len(nodes) or not np.isfinite(column).all() for column in found.values()):
-        return None
-    orbit, matrices = (np.transpose([found[k] for k in keys]) for keys in (_COORDINATES, _MATRIX))
-    tunes = np.array([found["mux"][-1], found["muy"][-1]])
-    return Optics(tunes, orbit, matrices.reshape(-1, 4, 4)) if tunes.all() else None
 
 
 def disagreement(
     line: xt.Line, nodes: Sequence[Node], ends: Sequence[int], theirs: Optics | None
 ) -> str | None:
-    """A sentence on how the line differs from MAD-X's ring, if their models do not explain it.
+    """Sentences on how the line differs from MAD-X's ring.
 
     The line's bends get nonlinear edges if it takes those to agree.
     """
@@ -75,9 +36,18 @@ def disagreement(
             f"MAD-X's twiss fails on this ring, so its conversion is unchecked. Its tunes are "
             f"{_pair(ours.tunes)}."
         )
+    ours = _try_nonlinear_edges(line, ends, ours, theirs)
+    if (linear := _linear_gap(line, nodes, ends, ours, theirs)) or ours is None:
+        return linear
+    gaps = _chromatic_gap(line, ends, ours, theirs), _rf_gap(line, theirs)
+    return " ".join(filter(None, gaps)) or None
+
+
+def _linear_gap(
+    line: xt.Line, nodes: Sequence[Node], ends: Sequence[int], ours: Optics | None, theirs: Optics
+) -> str | None:
+    """In the tunes and the orbit, if the models of the two codes do not explain it."""
     allowed = np.array([TUNE, TUNE, ORBIT])
-    if (_distance(ours, theirs)[:2] > TUNE).any():
-        ours = _try_nonlinear_edges(line, ends, ours, theirs)
     offset, angle = (np.abs(theirs.orbit[:, i::2]).max() for i in (0, 1))
     allowed += [TUNE_PER_ANGLE * angle, TUNE_PER_ANGLE * angle, ORBIT_PER_OFFSET * offset]
     if (_distance(ours, theirs) <= allowed).all():
@@ -112,43 +82,103 @@ def disagreement(
     )
 
 
+def _chromatic_gap(line: xt.Line, ends: Sequence[int], ours: Optics, theirs: Optics) -> str | None:
+    if _chromatic_misfit(ours, theirs) <= 1:
+        return None
+    if _chromatic_misfit(_optics(refined(line), ends, theirs), theirs) <= 1:
+        hint = "xm.refined(line), or --refine in a command, gives MAD-X's."
+    elif _chromatic_misfit(_optics(_as_twiss_has_it(line), ends, theirs), theirs) <= 1:
+        return None  # the job's own errors, which twiss leaves out
+    else:
+        hint = (
+            "The codes' bends differ in the fringe integral, off the axis, and with bv=-1. "
+            "Match the chromaticity again on the line."
+        )
+    return (
+        f"The chromaticities dQ/ddelta are {_pair(theirs.chromaticities, 3)} in MAD-X and "
+        f"{_pair(ours.chromaticities, 3)} here. {hint}"
+    )
+
+
+def _chromatic_misfit(ours: Optics | None, theirs: Optics) -> float:
+    """In units of what is allowed. Zero if MAD-X has no chromaticities."""
+    if ours is None:
+        return np.inf
+    allowed = CHROMATICITY + CHROMATICITY_PER_TUNE * np.abs(theirs.tunes)
+    return float(np.nan_to_num(np.abs(ours.chromaticities - theirs.chromaticities) / allowed).max())
+
+
+def _rf_gap(line: xt.Line, theirs: Optics) -> str | None:
+    if theirs.rf_focusing is None:
+        return None
+    steps = np.diag([1e-7, 1e-8, 1e-7, 1e-8, 1e-5, 1e-7])
+    starts = np.r_[theirs.orbit[-1], 0, 0] + np.vstack([steps, -steps])
+    keys = [*COORDINATES, "zeta", "pzeta"]
+    particles = line.build_particles(**dict(zip(keys, starts.T, strict=True)))
+    line.tracker.track_flags.XS_FLAG_IGNORE_LOCAL_APERTURE = True
+    line.track(particles)
+    line.discard_tracker()
+    ends = np.array([getattr(particles, key) for key in keys])
+    ours = rf_focusing((ends[:, :6] - ends[:, 6:]) / (2 * steps.diagonal()))
+    if abs(ours - theirs.rf_focusing) <= 2 * SYNCHROTRON * abs(theirs.rf_focusing) + 1e-8:
+        return None
+    there, here = (
+        f"Qs = {np.arccos(1 - k / 2) / (2 * np.pi):.4g}" if 0 <= k <= 4 else "unstable motion"
+        for k in (theirs.rf_focusing, ours)
+    )
+    return (
+        f"At zeta = 0 the RF gives {there} in MAD-X and {here} here. "
+        "Compare the cavities' phases and frequencies in the two codes."
+    )
+
+
 def _try_nonlinear_edges(
     line: xt.Line, ends: Sequence[int], ours: Optics | None, theirs: Optics
 ) -> Optics | None:
     """MAD-X's edges focus an orbit that crosses them at an angle, and xtrack's default do not."""
+
+    def misfit(optics: Optics | None) -> float:
+        tunes = _distance(optics, theirs)[:2].max() / TUNE
+        return max(tunes if theirs.orbit.any() else 0.0, _chromatic_misfit(optics, theirs))
+
     bends = [e for e in map(line.get, set(line.element_names)) if isinstance(e, xt.Bend | xt.RBend)]
-    if not bends or not theirs.orbit.any():
+    if not bends or misfit(ours) <= 1:
         return ours
     for bend in bends:
         bend.edge_entry_model = bend.edge_exit_model = "dipole-only"
     tried = _optics(line, ends, theirs)
-    if _distance(tried, theirs)[:2].max() < 0.5 * _distance(ours, theirs)[:2].max():
+    if misfit(tried) < 0.5 * misfit(ours):
         return tried
     for bend in bends:
         bend.edge_entry_model = bend.edge_exit_model = "linear"
     return ours
 
 
-def _pair(tunes: np.ndarray) -> str:
-    return f"{tunes[0]:.6f}, {tunes[1]:.6f}"
+def _pair(values: np.ndarray, digits: int = 6) -> str:
+    return f"{values[0]:.{digits}f}, {values[1]:.{digits}f}"
 
 
 def _optics(line: xt.Line, ends: Sequence[int], near: Optics | None) -> Optics | None:
-    guess = dict(zip(_COORDINATES, near.orbit[-1], strict=True)) if near else None
+    guess = dict(zip(COORDINATES, near.orbit[-1], strict=True)) if near else None
     try:
         with warnings.catch_warnings(), xo.settings.override(print_mode="suppress"):
             warnings.simplefilter("ignore")
-            twiss = line.twiss4d(co_guess=guess, chrom=False)
+            twiss = line.twiss4d(co_guess=guess)
     except Exception:  # xtrack raises all kinds for a ring without optics
         return None
     finally:
         line.discard_tracker()
-    orbit = np.transpose([twiss[key][ends] for key in _COORDINATES])
-    tunes = np.array([twiss.qx, twiss.qy])
+    orbit = np.transpose([twiss[key][ends] for key in COORDINATES])
+    tunes, chromaticities = np.array([[twiss.qx, twiss.qy], [twiss.dqx, twiss.dqy]])
     # Each code has its own way to label modes that are coupled.
-    if near and twiss.c_minus > 1e-9:
-        tunes = min(tunes, tunes[::-1], key=lambda pair: _gaps(pair, near.tunes).max())
-    return Optics(tunes, orbit) if np.isfinite(tunes).all() else None
+    is_coupled = near and twiss.c_minus > 1e-9
+    if (
+        near
+        and is_coupled
+        and _gaps(tunes[::-1], near.tunes).max() < _gaps(tunes, near.tunes).max()
+    ):
+        tunes, chromaticities = tunes[::-1], chromaticities[::-1]
+    return Optics(tunes, chromaticities, orbit) if np.isfinite(tunes).all() else None
 
 
 def _gaps(tunes: np.ndarray, others: np.ndarray) -> np.ndarray:
@@ -179,11 +209,11 @@ def _first_to_part(line: xt.Line, ends: Sequence[int], theirs: Optics) -> int:
     assert theirs.matrices is not None
     step = 1e-7
     starts = theirs.orbit[-1] + step * np.vstack([np.zeros(4), np.eye(4), -np.eye(4)])
-    particles = line.build_particles(**dict(zip(_COORDINATES, starts.T, strict=True)))
+    particles = line.build_particles(**dict(zip(COORDINATES, starts.T, strict=True)))
     flags = line.tracker.track_flags
     flags.XS_FLAG_KILL_CAVITY_KICK = flags.XS_FLAG_IGNORE_LOCAL_APERTURE = True
     line.track(particles, turn_by_turn_monitor="ONE_TURN_EBE")
-    z = np.transpose([getattr(line.record_last_track, key)[:, ends] for key in _COORDINATES])
+    z = np.transpose([getattr(line.record_last_track, key)[:, ends] for key in COORDINATES])
     matrices = ((z[:, 1:5] - z[:, 5:]) / (2 * step)).swapaxes(1, 2)
     # Carried back to the start, a difference changes only where the two rings differ.
     back = np.linalg.pinv(theirs.matrices)

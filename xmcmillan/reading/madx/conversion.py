@@ -132,7 +132,7 @@ def _losses_of(node: Node) -> Iterator[str]:
     kind = node.base_type
     lost = [key for key in _LOST_KEYS.get(kind, ()) if node.is_set(key)]
     lost += ["p0"] * (node.value("p0") > 0)
-    lost += ["bv"] * (node.beam["bv"] < 0 and kind in ("rfmultipole", "crabcavity"))
+    lost += ["bv"] * (node.beam["bv"] < 0 and kind == "rfmultipole")
     lost += ["option thin_cf"] * bool(
         kind == "multipole" and node.options["thin_cf"] and node.is_set("lrad")
     )

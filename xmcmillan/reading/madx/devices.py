@@ -6,7 +6,7 @@ from math import pi
 import numpy as np
 import xtrack as xt
 
-from .expressions import Value, is_zero, times
+from .expressions import Value, is_zero, plus, times
 from .node import Node, Part, reference_particle
 from .process import MadxError
 
@@ -24,19 +24,24 @@ def _volts(node: Node) -> Value:
     return times(node["volt"], 1e6 / abs(node.beam["charge"]))
 
 
-def _wave(node: Node) -> dict[str, Value]:
-    return {"frequency": times(node["freq"], 1e6), "phase": times(node["lag"], 2 * pi)}
+def _wave(node: Node, reversed_phase: float | None = None) -> dict[str, Value]:
+    """With bv=-1, twiss takes the lag away from `reversed_phase`."""
+    phase = times(node["lag"], 2 * pi)
+    if node.beam["bv"] < 0 and reversed_phase is not None:
+        phase = plus(reversed_phase, times(phase, -1.0))
+    return {"frequency": times(node["freq"], 1e6), "phase": phase}
 
 
 def cavity(node: Node) -> list[Part]:
-    fields = {"length": node.l, "voltage": _volts(node)} | _wave(node)
+    fields = {"length": node.l, "voltage": _volts(node)} | _wave(node, pi)
     if node.is_set("harmon"):
         fields |= {"frequency": 0.0, "harmonic": node["harmon"]}
     return [Part(xt.Cavity, fields)]
 
 
 def crab_cavity(node: Node) -> list[Part]:
-    return [Part(xt.CrabCavity, {"length": node.l, "crab_voltage": _volts(node)} | _wave(node))]
+    fields = {"length": node.l, "crab_voltage": _volts(node)}
+    return [Part(xt.CrabCavity, fields | _wave(node, 0.0))]
 
 
 def rf_multipole(node: Node) -> list[Part]:

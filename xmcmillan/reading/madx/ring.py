@@ -9,11 +9,12 @@ import xtrack as xt
 from ..._xsuite.environment import named_line, names_apart
 from ...errors import listing
 from ..choices import choose_sequence
-from .check import disagreement, madx_optics
+from .check import disagreement
 from .conversion import convert, losses
 from .expressions import Knobs
 from .job import OURS, Job
 from .node import Node, reference_particle
+from .optics import madx_optics
 from .process import Madx, MadxError, running_madx
 from .statements import words
 

@@ -1,1 +1,1 @@
-"""AT, elegant and Tracy files, through pyAT. Only `loading.py` imports this, and only at need."""
+"""AT, elegant, MAD-8 and Tracy files, through pyAT. `loading.py` imports this only at need."""

@@ -1,6 +1,7 @@
 """The converted ring against pyAT's own optics. It catches what no list of attributes has."""
 
 import warnings
+from math import pi
 from typing import Any, NamedTuple
 
 import at
@@ -10,13 +11,17 @@ import xtrack as xt
 from scipy.constants import c
 
 from ...algebra.linear import off_integer
+from ...exact.estimators import birkhoff_average
 from .conversion import named
 from .elements import model_gaps
 
 # What the codes may differ by. The chromaticity grows with the ring, and gets a share of the tune.
 TUNE, CHROMATICITY, CHROMATICITY_PER_TUNE = 2e-5, 0.01, 2e-3
 ORBIT, ORBIT_PER_OFFSET = 1e-6, 1e-2
+DETUNING, DETUNING_SHARE = 2.0, 0.02  # [1/m], and of the largest term
+ACTION, TURNS = 1e-9, 64  # [m], at which the detuning is tracked
 MOMENTUM = 1e-4  # the offset from which on an RF frequency counts as detuned
+_COORDINATES = ("x", "px", "y", "py")
 
 
 class Optics(NamedTuple):
@@ -38,10 +43,11 @@ def disagreements(line: xt.Line, lattice: Any) -> list[str]:
         return [f"The ring has tunes {_pair(theirs.tunes, 6)} in pyAT, and no stable optics here."]
     if theirs is None:
         return ["pyAT finds no optics for this ring, so its conversion is unchecked."]
-    start = np.array([twiss[key][0] for key in ("x", "px", "y", "py")])
+    start = np.array([twiss[key][0] for key in _COORDINATES])
     ours = Optics(np.array([twiss.qx, twiss.qy]), np.array([twiss.dqx, twiss.dqy]), start)
     doubts = _detuned_rf(lattice, twiss)
-    if found := _differences(ours, theirs, twiss.c_minus > 1e-9):
+    found = _differences(ours, theirs, twiss.c_minus > 1e-9)
+    if found := found + _detuning_differences(line, lattice, twiss, theirs.orbit):
         causes = named(lattice.disable_6d(copy=True), model_gaps)
         hint = f" {'; '.join(causes)}." if causes else ""
         doubts.append(f"The converted ring differs from pyAT's: {'; '.join(found)}.{hint}")
@@ -64,6 +70,45 @@ def _differences(ours: Optics, theirs: Optics, is_coupled: bool) -> list[str]:
         there, here = (_pair(1e3 * optics.orbit[::2], 4) for optics in (theirs, ours))
         found.append(f"closed orbit x, y at the start {there} mm there and {here} mm here")
     return found
+
+
+def _detuning_differences(line: xt.Line, lattice: Any, twiss: Any, orbit: np.ndarray) -> list[str]:
+    """From a few particles that both codes track."""
+    modes = twiss.W_matrix[0, :4, :4]
+    actions = ACTION * (1e-4 + np.array([[0, 1, 0], [0, 0, 1]]))
+    offsets = modes[:, ::2] @ np.sqrt(2 * actions)
+    ours = np.array([twiss[key][0] for key in _COORDINATES])
+    paths = _our_paths(line, ours[:, None] + offsets) - ours[:, None, None]
+    other = _pyat_paths(lattice, orbit[:, None] + offsets) - orbit[:, None, None]
+    here, there = (_detuning(np.tensordot(np.linalg.inv(modes), z, 1)) for z in (paths, other))
+    if not np.abs(here - there).max() > DETUNING + DETUNING_SHARE * np.abs(there).max():
+        return []
+    return [f"det_xx, det_xy, det_yy {_pair(there, 0)} /m there and {_pair(here, 0)} /m here"]
+
+
+def _detuning(normalised: np.ndarray) -> np.ndarray:
+    """The axes are the coordinates, the three particles and the turns."""
+    z = normalised[::2] - 1j * normalised[1::2]
+    steps = z[..., 1:] * z[..., :-1].conj()
+    tunes = birkhoff_average(np.angle(steps * steps[:, :1, :1].conj())) / (2 * pi)
+    slopes = (tunes[:, 1:] - tunes[:, :1]) / ACTION
+    return slopes[[0, 1, 1], [0, 0, 1]]
+
+
+def _our_paths(line: xt.Line, starts: np.ndarray) -> np.ndarray:
+    particles = line.build_particles(**dict(zip(_COORDINATES, starts, strict=True)))
+    flags = line.tracker.track_flags
+    flags.XS_FLAG_KILL_CAVITY_KICK = flags.XS_FLAG_IGNORE_LOCAL_APERTURE = True
+    line.track(particles, num_turns=TURNS + 1, turn_by_turn_monitor=True)
+    paths = np.array([getattr(line.record_last_track, key)[:, 1:] for key in _COORDINATES])
+    line.discard_tracker()
+    return paths
+
+
+def _pyat_paths(lattice: Any, starts: np.ndarray) -> np.ndarray:
+    cells, starts = lattice.periodicity, np.asfortranarray(np.pad(starts, ((0, 2), (0, 0))))
+    paths = lattice.disable_6d(copy=True).track(starts, nturns=TURNS * cells)[0]
+    return paths[:4, :, 0, cells - 1 :: cells]
 
 
 def _detuned_rf(lattice: Any, twiss: Any) -> list[str]:
@@ -89,12 +134,13 @@ def _pyat_optics(lattice: Any) -> Optics | None:
         _, ring, points = at.get_optics(lattice.disable_6d(copy=True), refpts=0, get_chrom=True)
     except Exception:  # pyAT raises all kinds for a ring without optics
         return None
-    optics = Optics(ring.tune[:2], ring.chromaticity[:2], points.closed_orbit[0, :4])
+    tunes, chromaticities = (lattice.periodicity * a[:2] for a in (ring.tune, ring.chromaticity))
+    optics = Optics(tunes, chromaticities, points.closed_orbit[0, :4])
     return optics if np.isfinite(np.concatenate(optics)).all() else None
 
 
 def _twiss(line: xt.Line, near: Optics | None) -> Any:
-    guess = dict(zip(("x", "px", "y", "py"), near.orbit, strict=True)) if near else None
+    guess = dict(zip(_COORDINATES, near.orbit, strict=True)) if near else None
     try:
         twiss = line.twiss4d(co_guess=guess)
     except Exception:  # and so does xtrack

@@ -15,6 +15,10 @@ from ...errors import listing
 from ..madx.node import Part
 from .elements import losses_of, parts_of
 
+NO_ENERGY = (
+    "The lattice gives no energy, so the line has pyAT's default, electrons of 1 GeV. "
+    "Set yours with line.set_particle_ref, or with --particle and --p0c."
+)
 _RADIATING = re.compile(r"(Rad|Quant)Pass$")
 _LIMITS = (xt.LimitRect, xt.LimitEllipse)
 

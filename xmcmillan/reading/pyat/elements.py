@@ -4,7 +4,7 @@ pyAT's own converter drops T1, R1, KickAngle, apertures and the gap, and heeds n
 """
 
 from collections.abc import Callable, Iterator
-from math import cos, factorial, pi, tan
+from math import cos, factorial, pi, sin, tan
 from typing import Any
 
 import at
@@ -12,6 +12,7 @@ import numpy as np
 import xtrack as xt
 from scipy.constants import c
 
+from ...ring.refinement import LINEAR_EDGE
 from ..madx.node import Part
 from .frames import affine_map, limits, placed
 
@@ -138,12 +139,24 @@ def _bend(element: Any) -> list[Part]:
             parts += [Part(xt.Multipole, {"knl": [0, 0, k2l]}, f"..{side}_wedge")] * bool(k2l)
         elif method not in _STRAIGHT_BODIES and fringe != 3:
             model = "linear"
+            parts += _chromatic_edge(h, face, gap * fint, fringe, side)
         edge = {"angle": face, "fint": fint, "hgap": gap / 2 * bool(fint), "model": model}
         own |= {f"edge_{side}_{key}": value for key, value in edge.items()}
     body = Part(xt.Bend, _thick(element, normal, skew) | own)
     if method in _STRAIGHT_BODIES and angle:
         body = _straightened(body.fields, _get(element, "X0ref"))
     return [*around[0], body, *around[1]]
+
+
+def _chromatic_edge(h: float, face: float, width: float, method: int, side: str) -> list[Part]:
+    """AT's linear edge focuses y by the momentum, and xtrack's does not. `width` is gap x fint."""
+    psi = h * width * (1 + sin(face) ** 2) / cos(face)
+    slope = h * psi / cos(face - psi) ** 2 - h * tan(face - psi) * (method == 2)
+    second = np.zeros((6, 6, 6))  # the flow of slope * pzeta * y**2 / 2
+    second[3, 2, 5] = second[3, 5, 2] = -slope / 2
+    second[4, 2, 2] = slope / 2
+    fields = {"R": np.eye(6).tolist(), "T": second.tolist(), "k": [0.0] * 6}
+    return [Part(xt.SecondOrderTaylorMap, fields, f"..{side}{LINEAR_EDGE}")] * bool(slope)
 
 
 def _straightened(bend: dict[str, Any], x0ref: float) -> Part:
@@ -237,12 +250,10 @@ def model_gaps(element: Any) -> Iterator[str]:
         return
     normal, _ = _strengths(element)
     fringes = {int(_get(element, f"FringeBend{theirs}", 1)) for _, theirs, _ in _SIDES}
-    if method in ("BndMPoleSymplectic4Pass", "BendLinearPass"):
-        if element.BendingAngle and normal[:2].any():
-            yield "AT leaves out the curvature's product with PolynomB in {}"
-        if _get(element, "FullGap") and any(_get(element, f"FringeInt{n}") for n in (1, 2)):
-            yield "AT's fringe integral acts with the momentum in {}"
-    if unknown := fringes - ({1} if method.startswith("Exact") else {0, 1}):
+    is_expanded = method in ("BndMPoleSymplectic4Pass", "BendLinearPass")
+    if is_expanded and element.BendingAngle and normal[:2].any():
+        yield "AT leaves out the curvature's product with PolynomB in {}"
+    if unknown := fringes - ({1} if method.startswith("Exact") else {0, 1, 2}):
         yield f"Xsuite has no edge like FringeBend method {min(unknown)} of {{}}"
     if method in ("BndMPoleSymplectic4E2Pass", "BndStrMPoleSymplectic4Pass"):
         yield f"{method} truncates what Xsuite has exactly in {{}}"

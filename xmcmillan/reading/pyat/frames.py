@@ -36,10 +36,10 @@ def placed(parts: list[Part], element: Any) -> list[Part]:
     """AT adds T1, applies R1, the element and R2, and adds T2."""
     t1, t2 = (np.ravel(getattr(element, key, np.zeros(6))) for key in ("T1", "T2"))
     r1, r2 = (getattr(element, key, np.eye(6)) for key in ("R1", "R2"))
-    roll = _roll(r1)
-    is_rigid = roll is not None and _close(r2, r1.T) and _close(t1, -t2)
+    tilt = _roll_angle(r1)
+    is_rigid = tilt is not None and _close(r2, r1.T) and _close(t1, -t2)
     if is_rigid and _close(t1[[1, 3, 4, 5]], 0):
-        moves = {"shift_x": -t1[0], "shift_y": -t1[2], "rot_s_rad": roll}
+        moves = {"shift_x": -t1[0], "shift_y": -t1[2], "rot_s_rad": tilt}
         moves = {key: value for key, value in moves.items() if value}
         # AT shifts each end of a bend in its own frame, and Xsuite moves the bend as a whole.
         is_curved = any(part.fields.get("angle") or part.fields.get("hxl") for part in parts)
@@ -57,11 +57,11 @@ def _moved(part: Part, moves: dict[str, Any]) -> Part:
 
 def _frame(matrix: np.ndarray, offset: np.ndarray, suffix: str) -> list[Part]:
     """In elements that have power series, where those can say it."""
-    if (roll := _roll(matrix)) is None or offset[4]:
+    if (tilt := _roll_angle(matrix)) is None or offset[4]:
         return affine_map(matrix, offset, suffix=f"{suffix}_frame")
     x, px, y, py, _, ct = offset
     steps = [
-        (roll, xt.Rotation, {"rot_s_rad": roll}, "_roll"),
+        (tilt, xt.Rotation, {"rot_s_rad": tilt}, "_roll"),
         (x or y, xt.Translation, {"shift_x": -x, "shift_y": -y}, "_shift"),
         (px or py, xt.Multipole, {"knl": [-px], "ksl": [py]}, "_kick"),
         (ct, xt.TimeDelay, {"shift_zeta": ct}, "_delay"),
@@ -69,12 +69,17 @@ def _frame(matrix: np.ndarray, offset: np.ndarray, suffix: str) -> list[Part]:
     return [Part(kind, fields, suffix + name) for acts, kind, fields, name in steps if acts]
 
 
-def _roll(matrix: np.ndarray) -> float | None:
+def _roll_angle(matrix: np.ndarray) -> float | None:
     """The angle, if the matrix is no more than a roll about s."""
     angle = atan2(matrix[0, 2], matrix[0, 0])
-    rolled = np.eye(6)
-    rolled[:4, :4] = np.kron([[cos(angle), sin(angle)], [-sin(angle), cos(angle)]], np.eye(2))
-    return angle if _close(matrix, rolled) else None
+    return angle if _close(matrix, roll(angle)) else None
+
+
+def roll(angle: float) -> np.ndarray:
+    """The matrix into a frame that is rolled about s."""
+    matrix = np.eye(6)
+    matrix[:4, :4] = np.kron([[cos(angle), sin(angle)], [-sin(angle), cos(angle)]], np.eye(2))
+    return matrix
 
 
 def _close(a: Any, b: Any) -> bool:
