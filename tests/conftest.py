@@ -13,9 +13,11 @@ import shortcuts
 from hypothesis import Phase, settings
 
 import xmcmillan as xm
+from xmcmillan.ring import model_check
 
 matplotlib.use("Agg")
 shortcuts.install()
+CHECK_MODELS, model_check._doubts = model_check._doubts, lambda *_: None
 # No shrinking: each example builds a ring, and a failure would take minutes to report.
 settings.register_profile(
     "seeded",
@@ -52,6 +54,12 @@ def pytest_collection_finish():
     """The collector need not visit Xsuite's many lasting objects again and again."""
     gc.freeze()
     gc.set_threshold(20_000)
+
+
+@pytest.fixture
+def checked_models(monkeypatch):
+    """Other tests take their toy rings' models as given, and spare the time of the check."""
+    monkeypatch.setattr(model_check, "_doubts", CHECK_MODELS)
 
 
 @pytest.fixture(scope="session")

@@ -141,20 +141,21 @@ def test_a_knob_that_drives_nothing_warns(run):
     assert "Nothing depends on the knob 'spare'" in err
 
 
-def test_coarse_models_are_told_with_both_values(run):
+def test_coarse_models_are_told_with_both_values(run, checked_models):
     line = fodo_ring(k2=4.0)
-    coarse, fine = (xm.nonlinear_twiss(ring, order=4) for ring in (line, xm.refined(line)))
+    with pytest.warns(xm.PhysicsWarning, match="magnet models") as caught:
+        coarse, fine = (xm.nonlinear_twiss(ring, order=4) for ring in (line, xm.refined(line)))
     code, out, err = run("line.json", "--order", "4")
     assert (code, out, err.count("\n")) == (0, f"{coarse}\n", 1)
-    assert f"detuning from {coarse.detuning:.6g} to {fine.detuning:.6g} /m" in err
+    assert str(caught[0].message) in err and "--refine" in err
     assert run("line.json", "--order", "4", "--refine") == (0, f"{fine}\n", "")
 
 
-def test_a_refined_ring_that_fails_costs_no_result(run, monkeypatch):
+def test_a_refined_ring_that_fails_costs_no_result(run, monkeypatch, checked_models):
     def unstable(line):
         return fodo_ring(kick=xt.Multipole(knl=[0, 9]))
 
-    monkeypatch.setattr("xmcmillan.ring.refinement.refined", unstable)
+    monkeypatch.setattr("xmcmillan.ring.model_check.refined", unstable)
     code, out, err = run("line.json", "--order", "2")
     assert code == 0 and "detuning" in out and "unchecked" in err and "unstable" in err
 

@@ -25,7 +25,7 @@ def test_one_command_draws_the_pictures_of_the_manual(script, tmp_path):
     assert [f.name for f in drawn] == sorted(f.name for f in (ROOT / "docs/gallery").iterdir())
     for picture in drawn:
         assert 5_000 < picture.stat().st_size < 60_000
-        assert f"(gallery/{picture.name})" in page
+        assert f"(../gallery/{picture.name})" in page
 
 
 def test_the_parametrised_curve_passes_through_the_turns(script):

@@ -154,7 +154,7 @@ def test_a_pole_loses_the_particle_with_our_code(regime):
         (lambda: xm.McMillanLens(1, 1, 0, 0.2), "beta must be positive"),
         (lambda: xm.McMillanOctupole(np.nan, 1, 0.2), "k3l must be finite"),
         (lambda: xm.AxialMcMillanLens(1, 0), "radius must be positive"),
-        (lambda: xm.OneTurnMapExtractor(num_turns=1), "num_turns >= 2"),
+        (lambda: xm.OneTurnMapExtractor(num_turns=1), "num_turns must be an integer of at least 2"),
     ],
 )
 def test_singular_settings_are_refused_by_name(make, message):

@@ -158,7 +158,13 @@ def public_counts():
 
 
 def test_every_public_count_has_a_case():
-    assert set(public_counts()) == set(COUNTS) - {("scan", "order")}  # one of its **options
+    choices = {
+        ("exact.McMillanMap.symmetry_line", "line"),
+        ("OffMomentumAperture.__getitem__", "index"),
+    }
+    assert set(public_counts()) - choices == set(COUNTS) - {
+        ("scan", "order")
+    }  # one of its **options
 
 
 @contextmanager
@@ -316,9 +322,10 @@ def test_the_aperture_after_many_counts_takes_no_more_memory_than_its_result():
     assert (found == plain).all() and peak < 4 * found.nbytes
 
 
-def test_the_command_line_takes_whole_floats(tmp_path, capsys):
-    ring().to_json(file := str(tmp_path / "ring.json"))
-    assert cli.main(["aperture", file, "--turns", "1e1", "--angles", "2.0", "--json"]) == 0
+def test_the_command_line_takes_whole_floats(capsys):
+    assert (
+        cli.main(["aperture", "medical_ring", "--turns", "1e1", "--angles", "2.0", "--json"]) == 0
+    )
     saved = json.loads(capsys.readouterr().out)
     assert (repr(saved["turns"]), len(saved["angles"])) == ("10", 2)
 

@@ -12,9 +12,6 @@ from typing import Any, NoReturn
 
 from . import _limits
 from ._version import __version__
-from .errors import warn
-
-MODELS_MATTER = 0.01  # a relative change of the detuning or the area
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -105,7 +102,7 @@ def _ring_command(
         "files",
         nargs="+",
         metavar="FILE",
-        help="MAD-X, JSON or Python files, or a bundled ring such as delivery_ring",
+        help="MAD-X, Xsuite, AT, elegant, MAD-8 or Tracy files, or a bundled ring's name",
     )
     add("--sequence", metavar="NAME", help="the line to use, if there are several")
     add("--particle", metavar="NAME", help="proton, electron, carbon-12, ... (default: the file's)")
@@ -178,44 +175,5 @@ def _twiss(options: argparse.Namespace) -> str:
     if options.order is not None:
         settings["order"] = options.order
     nt = nonlinear_twiss(refined(line) if options.refine else line, **settings)
-    if not options.refine:
-        _warn_of_models(nt, lambda: nonlinear_twiss(refined(line), **settings))
     _draw(nt, options.plot)
     return json.dumps(nt._to_document(along_ring=False)) if options.json else str(nt)
-
-
-def _warn_of_models(nt: Any, analyse_refined: Callable[[], Any]) -> None:
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # the first analysis has given them
-            changes = _changes(nt, analyse_refined())
-    except Exception as error:  # a second opinion must not cost the first
-        warn(f"The magnet models are unchecked, since the refined ring fails: {error}")
-        return
-    if changes:
-        warn(
-            f"The magnet models decide this result. Refining them moves {', '.join(changes)}. "
-            "Add --refine for converged models."
-        )
-
-
-def _changes(coarse: Any, fine: Any) -> list[str]:
-    import numpy as np
-
-    before, after = np.ravel(coarse.detuning), np.ravel(fine.detuning)
-    names = ["the detuning"] if len(before) == 1 else ["det_xx", "det_xy", None, "det_yy"]
-    # A term that is nothing beside the others, or only rounding, may change as it likes.
-    floor = 1e-6 * np.abs(after).max() + 1e-9
-    changes = [
-        f"{name} from {a:z.6g} to {b:z.6g} /m"
-        for name, a, b in zip(names, before, after, strict=True)
-        if name and abs(b - a) > MODELS_MATTER * abs(a) + floor
-    ]
-    found = [getattr(result, "separatrix", None) for result in (coarse, fine)]
-    a, b = (0.0 if separatrix is None else separatrix.area for separatrix in found)
-    is_fitted = "fit" in (getattr(result, "method", "") for result in (coarse, fine))
-    own = sum(separatrix.error for separatrix in found if separatrix) * is_fitted
-    if abs(b - a) > (MODELS_MATTER + min(own, 0.5)) * a + 1e-18:  # on a resonance both are rounding
-        texts = ["no separatrix" if s is None else f"{s.area:.5g} m rad" for s in found]
-        changes.append(f"the area from {texts[0]} to {texts[1]}")
-    return changes

@@ -12,8 +12,9 @@ from ..algebra.doubts import not_symplectic, relative_size, warn_of_doubts
 from ..algebra.linear import PLANES, frame_of, normal_modes, rephased
 from ..algebra.normalised import Frame, NormalisedMap
 from ..algebra.polynomial import Basis, basis, basis_of
-from ..algebra.taylor import RealTurn, TaylorMap, seed
+from ..algebra.taylor import RealTurn, TaylorMap, normalised_map, seed
 from ..errors import check_choice
+from ..ring.model_check import Figure, by_degree, check_figures
 from ..ring.ring import Ring
 from .chain import Chain
 from .eigenmode import area_density, invariant_surface
@@ -21,6 +22,7 @@ from .interpolation import EPS
 from .lattice import Lattice
 from .whole_turn import WholeTurn
 
+_JUDGED = 3  # the degree up to which the magnet models are checked; the detuning needs no more
 _OUT_OF_PLANE = (
     "This map ignores that motion. Use plane='xy', or give the line to nonlinear_twiss with "
     "method='auto', which follows the eigenmode."
@@ -80,7 +82,27 @@ def one_turn_map(
     order = (_limits.MAP_ORDER_4D if plane == "xy" else _limits.MAP_ORDER).order(order, 1)
     one_turn = expand_line(line, order, at, plane, delta0, method)[0]
     warn_of_doubts(one_turn, order)
-    return one_turn
+
+    def figures(fine: xt.Line) -> list[Figure]:
+        low = expand_line(fine, min(order, _JUDGED), at, plane, delta0, method)[0]
+        return _figures(low, frame)
+
+    frame = normalised_map(one_turn).frame
+    doubts = check_figures(line, f"the map in {plane}", _figures(one_turn, frame), figures)
+    return replace(one_turn, warnings=(*one_turn.warnings, *doubts)) if doubts else one_turn
+
+
+def _figures(one_turn: TaylorMap, frame: Frame) -> list[Figure]:
+    """Its lowest terms, in these normalised coordinates about its own closed orbit."""
+    turn = normalised_map(one_turn)
+    terms = basis(len(frame.origin), min(turn.terms.degree, _JUDGED))
+    change = turn.frame.inverse @ frame.matrix
+    series = terms.conjugate(terms.resize(turn.series), change)
+    figures = [
+        Figure([f"a normalised term of degree {n}"], series[:, terms.block(n)], floor=0.01)
+        for n in range(1, terms.degree + 1)
+    ]
+    return by_degree(figures)
 
 
 @timed()

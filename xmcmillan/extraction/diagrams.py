@@ -16,8 +16,11 @@ from .._xsuite.copying import copy_line
 from .._xsuite.trackers import restore_tracker, settings_of
 from ..errors import PhysicsError, check_choice, warn
 from ..ring.knobs import check_knob
+from ..ring.model_check import Figure, check_figures
 from ..ring.preconditions import check_is_line
 from ..twiss.analysis import DOUBTFUL_ERROR, analyse
+from ..twiss.figures import area_figure
+from ..twiss.result import NonlinearTwiss
 from ..twiss.series import DEFAULT_ORDER, DefaultOrder
 from .septum.foil import cell
 from .septum.kobayashi import first_order_area
@@ -163,16 +166,19 @@ def steinbach(
     _limits.ANALYSES.check(count, "values times deltas takes")
     deltas = scan_of("deltas", deltas)
     settings = np.array([np.nan]) if values is None else scan_of("values", values)
+    turned = line
     if knob is not None:
         check_knob(line, knob)
-        tracker, line = settings_of(line), copy_line(line)
-        restore_tracker(line, tracker)
+        restore_tracker(turned := copy_line(line), settings_of(line))
+
+    def point(ring: xt.Line, i: int, j: int) -> NonlinearTwiss:
+        if knob is not None:
+            ring[knob] = float(settings[j])
+        return analyse(ring, order, at, plane, deltas[i], gauge, method, jx=jx, jy=jy)
 
     tune, area, error, kobayashi = np.full((4, len(deltas), len(settings)), np.nan)
     for j, i in progress([*np.ndindex(len(settings), len(deltas))], "Steinbach diagram"):
-        if knob is not None:
-            line[knob] = float(settings[j])
-        nt = analyse(line, order, at, plane, deltas[i], gauge, method, jx=jx, jy=jy)
+        nt = point(turned, i, j)
         tune[i, j] = nt.tune
         if nt.separatrix is not None:
             area[i, j], error[i, j] = nt.separatrix.area, nt.separatrix.error
@@ -195,6 +201,11 @@ def steinbach(
             f"K has no separatrix at {np.isnan(area).sum()} of {area.size} points, whose "
             f"area is NaN. Scan nearer the resonance{advice}."
         )
+    if (sure := np.where(error <= DOUBTFUL_ERROR, area, 0)).any():
+        # The largest area is the one that the models move most.
+        i, j = map(int, np.unravel_index(sure.argmax(), area.shape))
+        largest = Figure(["the largest stable area"], [area[i, j]], "m rad", error=error[i, j])
+        check_figures(line, "the diagram", [largest], lambda fine: [area_figure(point(fine, i, j))])
     return Steinbach(
         knob=knob,
         values=settings,

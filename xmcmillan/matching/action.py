@@ -14,8 +14,9 @@ from .. import _limits
 from .._xsuite.snapshot import state_of
 from ..errors import PhysicsError, PhysicsWarning, held_warnings, warn
 from ..extraction.septum.foil import check_septum, orientation, separatrix_of, septum_of
+from ..ring.model_check import deferred_checks
 from ..ring.preconditions import check_is_line
-from ..twiss.analysis import analyse, cure_for, other_action, size_of
+from ..twiss.analysis import analyse, check_twiss_models, cure_for, other_action, size_of
 from ..twiss.both_planes import KEYS as MATRIX
 from ..twiss.both_planes import detuning
 from ..twiss.normal_form.driving_terms import driving_terms
@@ -46,7 +47,8 @@ class Target(xt.Target):
 
     def eval(self, data: dict) -> Any:
         value, results = super().eval(data), data[self.action]
-        if callable(self.tar) or not isinstance(self.value, Real):
+        if not isinstance(self.value, Real):  # an inequality
+            _check_models(results)
             return value
         if self.tar == "orientation":
             turn = 2 * np.pi / len(results["twiss"].separatrix.saddles)
@@ -54,6 +56,7 @@ class Target(xt.Target):
         if self.tol is not None and abs(value - self.value) < self.tol:
             for doubt in results.doubts.get(self.tar, ()):
                 warn(doubt)
+            _check_models(results)
         return value
 
     def __repr__(self) -> str:
@@ -201,7 +204,7 @@ class ActionNonlinearTwiss(xt.Action):
                 "before the line changes, or run the action again."
             )
         method = "auto" if self.method == "fit" else self.method
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), deferred_checks() as checks:
             if quiet:  # the targets repeat these warnings at the solution
                 warnings.simplefilter("ignore", PhysicsWarning)
             if order := order_needed(key):
@@ -214,24 +217,29 @@ class ActionNonlinearTwiss(xt.Action):
                 results.doubts.update(dict.fromkeys(MATRIX, tuple(doubts)))
             else:
                 self._add_plane(results)
+        results.model_checks += checks
+        if not self._targeted:
+            _check_models(results)
+
+    def _analysed(self, line: xt.Line) -> NonlinearTwiss:
+        settings = self.order, self.at, self.plane, self.delta0, self._gauge or "averaged"
+        return analyse(line, *settings, self.method, jx=self.jx, jy=self.jy)
 
     def _twiss(self) -> NonlinearTwiss:
-        settings = self.order, self.at, self.plane, self.delta0
-        nt = analyse(
-            self.line, *settings, self._gauge or "averaged", self.method, jx=self.jx, jy=self.jy
-        )
+        nt = self._analysed(self.line)
         if self._gauge is None and self.plane != "xy":
             self._gauge = "averaged"
             if nt.method == "fit":
                 return nt
             with suppress(PhysicsError):  # no resonance is near
-                resonant = analyse(nt.map, *settings, "resonant")
+                resonant = analyse(nt.map, self.order, self.at, self.plane, self.delta0, "resonant")
                 if resonant.separatrix is not None:
                     self._gauge, nt = "resonant", resonant
         return nt
 
     def _add_plane(self, results: Quantities) -> None:
         results["twiss"] = nt = self._twiss()
+        check_twiss_models(self.line, nt, self._analysed)
         if self.plane == "xy":
             reason = "It belongs to one plane. Give the action plane='x' or 'y'."
             results.reasons.update(dict.fromkeys(_OF_PLANE, reason))
@@ -265,6 +273,11 @@ class ActionNonlinearTwiss(xt.Action):
         results.update({name: getattr(septum, name) for name in AT_SEPTUM if name != "slope"})
         results.update(septum=septum, slope=branch_slope(septum))
         results.doubts.update(dict.fromkeys(AT_SEPTUM, septum.warnings))
+
+
+def _check_models(results: Quantities) -> None:
+    while results.model_checks:
+        results.model_checks.pop()()
 
 
 def _add_islands(results: Quantities, nt: NonlinearTwiss) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 from .._limits import DRIVING_TERM_ORDER
 from ..errors import PhysicsError, suggestion
 from ..extraction.septum.foil import Septum
+from ..ring.model_check import Check
 from ..ring.preconditions import place_of
 from ..twiss.both_planes import KEYS as MATRIX
 from ..twiss.normal_form.driving_terms import order_of, term_names, unit_of
@@ -88,6 +89,7 @@ class Quantities(dict):
     ) -> None:
         self.wanted, self._at, self._analyse = wanted, at, analyse
         self.table: Any = None  # of the driving terms, to the highest order needed so far
+        self.model_checks: list[Check] = []  # for the solution, and not for each step to it
         self.reasons: dict[Key, str] = {}
         self.doubts: dict[Key, tuple[str, ...]] = {}
 

@@ -1,5 +1,6 @@
 """Whether a line's magnet models decide a result: the same calculation on the refined line."""
 
+import re
 import warnings
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
@@ -7,7 +8,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -19,8 +20,10 @@ from ..errors import warn
 from .refinement import REFINED, refined
 
 MATTERS = 0.01  # the least relative change that is told
+LEAST_DETUNING = 1e-3  # [1/m], below which a change is rounding
 _SIMILAR = 1.25  # the factor within which a verdict holds for other strengths and results
 _KEPT = 32  # verdicts for each line and subject
+DOUBT = re.compile(r"The magnet models decide .*? in a command\.")  # finds ours among others
 
 Changes = Callable[[xt.Line], list[str]]  # from the refined line to what it moves, in words
 Check = Callable[[], tuple[str, ...]]
@@ -134,6 +137,14 @@ def _doubts(line: xt.Line, subject: str, changes: Changes) -> tuple[str, ...] | 
     )
 
 
+def by_degree(figures: list[Figure]) -> list[Figure]:
+    """For a map's terms from the linear ones up. Those of a sextupole set the scale of the next."""
+    return figures[:2] + [
+        figure._replace(floor=max(figure.floor, figures[1].size ** power))
+        for power, figure in enumerate(figures[2:], 2)
+    ]
+
+
 def differences(coarse: Sequence[Figure], fine: Sequence[Figure]) -> list[str]:
     """In each figure, the number that moves most, if that matters. A NaN does not move."""
     found = []
@@ -149,7 +160,7 @@ def differences(coarse: Sequence[Figure], fine: Sequence[Figure]) -> list[str]:
     return found
 
 
-def _printed(a: complex, b: complex) -> tuple[str, str]:
+def _printed(a: Any, b: Any) -> tuple[str, str]:
     """With digits to tell them apart. Complex numbers by their sizes, if those show the change."""
     if np.iscomplexobj(a) and abs(abs(b) - abs(a)) > abs(b - a) / 2:
         a, b = abs(a), abs(b)

@@ -23,6 +23,7 @@ from .._xsuite.copying import copy_line, dumps
 from .._xsuite.trackers import settings_of
 from ..errors import listing, suggestion, warn
 from ..ring.knobs import check_live_knobs
+from ..ring.model_check import DOUBT
 from ..twiss.analysis import nonlinear_twiss
 from .checkpoint import Checkpoint
 from .worker import Job, Row, forget, options_among, reason, run_point, standard_measure
@@ -120,7 +121,7 @@ def scan(
     tracker = settings_of(line)
     if not isinstance(lines.context_of(line), xo.ContextCpu):
         line = copy_line(line, xo.context_default)
-    job = Job(line, measure or standard_measure, errors, options, tracker)
+    job = Job(line, measure or standard_measure, errors, options, tracker, (points[0], points[-1]))
     saved = None if checkpoint is None else Checkpoint(checkpoint, job)
     rows = {i: row for i, point in enumerate(points) if saved and (row := saved.get(point))}
     remaining = {i: point for i, point in enumerate(points) if i not in rows}
@@ -134,6 +135,8 @@ def scan(
     table = _table(list(axes), points, [rows[i] for i in range(len(points))])
     if all(table["failure"]):
         warn(f"Every point of the scan failed. The first: {table['failure'][0]}")
+    if doubts := DOUBT.findall(" ".join(table["warning"])):
+        warn(doubts[0])
     return table
 
 

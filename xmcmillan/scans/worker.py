@@ -6,6 +6,7 @@ import platform
 import threading
 import warnings
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,7 @@ import xtrack as xt
 
 from .._xsuite.trackers import TrackerSettings, restore_tracker
 from ..errors import PhysicsWarning
+from ..ring.model_check import deferred_checks
 from ..twiss.analysis import nonlinear_twiss
 
 Row = dict[str, Any]
@@ -29,6 +31,7 @@ class Job:
     errors: Callable[[xt.Line, np.random.Generator], object] | None
     options: dict[str, Any]
     tracker: TrackerSettings
+    checked: tuple[Row, ...] = ()  # the points at which the magnet models are checked
 
 
 def standard_measure(line: xt.Line, **options: Any) -> Row:
@@ -86,5 +89,6 @@ def _measure(job: Job, point: Row) -> Row:
     if job.errors is not None:
         job.errors(job.line, np.random.default_rng(point["seed"]))
     restore_tracker(job.line, job.tracker)
-    values = job.measure(job.line, **job.options | settings)
+    with nullcontext() if point in job.checked else deferred_checks():
+        values = job.measure(job.line, **job.options | settings)
     return {str(name): float(value) for name, value in values.items()}

@@ -15,12 +15,16 @@ from .._summary import Rows, Summarised
 from .._xsuite.beam import Beam
 from ..algebra.linear import forward_tune, off_integer
 from ..errors import warn
+from ..ring.model_check import check_models
 from ..ring.ring import Ring
-from .launch import Launch, Rays, warn_if_stopped, what_was_tracked
+from .launch import Launch, Origin, Rays, warn_if_stopped, what_was_tracked
 from .spectra import betatron_tunes
 
 _MOST_RECORDS = 2**22  # particles times turns that are held at once
 _TOLERANCE = 1e-6  # per turn, which moves a tune by less than that
+# The magnet models are checked on so many regular particles, for so many turns.
+_CHECKED, _CHECKED_TURNS, _REGULAR = 7, 128, -3
+_NOTICED = 0.03  # of a particle's tune shift
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -133,7 +137,7 @@ def frequency_map(
         tops = np.linalg.norm(ends, axis=0)
         launch.build_for(launch.first_look(Rays.about(origin, ends / tops, tops), tops)[1], work)
 
-    points6 = origin.point[:, None] + np.r_[origin.modes @ w, np.zeros((2, w.shape[1]))]
+    points6 = _points(origin, w)
     batches = np.array_split(points6, min(-(-work // _MOST_RECORDS), w.shape[1]), axis=1)
     found = [_tunes(launch, part, linear, turns) for part in progress(batches, "Parts of the map")]
     first, second, turn = (np.concatenate(column, axis=-1) for column in zip(*found, strict=True))
@@ -143,6 +147,14 @@ def frequency_map(
     launch.warn_if_no_bucket()
     if (turn < turns).all():
         warn("Every particle of the frequency map is lost. See dynamic_aperture for the actions.")
+    if len(regular := np.flatnonzero((diffusion < _REGULAR) & w[0::2].all(axis=0))):
+        some = w[:, regular[np.linspace(0, len(regular) - 1, _CHECKED).astype(int)]]
+
+        def changes(fine: xt.Line) -> list[str]:
+            other = Launch(Ring(fine, at), turns, _TOLERANCE, True, 0)
+            return _shift_changes(*(_shifts(each, delta0, some) for each in (launch, other)))
+
+        check_models(line, "the frequency map", np.abs(some).max(), changes)
     shape, (x, y) = actions.shape[1:], points6[[0, 2]]
     columns = dict(x=x, y=y, qx=first[0], qy=first[1], diffusion=diffusion, turn=turn)
     return FrequencyMap(
@@ -155,6 +167,25 @@ def frequency_map(
         at=at,
         delta0=float(delta0),
     )
+
+
+def _points(origin: Origin, w: np.ndarray) -> np.ndarray:
+    return origin.point[:, None] + np.r_[origin.modes @ w, np.zeros((2, w.shape[1]))]
+
+
+def _shifts(launch: Launch, delta0: float, w: np.ndarray) -> np.ndarray:
+    """Of the tunes from the linear ones, roughly, at these normalised points."""
+    tw = launch.look_from(origin := launch.origin(delta0))
+    linear = np.array([[forward_tune(q)] for q in (tw.qx, tw.qy)])
+    return off_integer(_tunes(launch, _points(origin, w), linear, _CHECKED_TURNS)[0] - linear)
+
+
+def _shift_changes(coarse: np.ndarray, fine: np.ndarray) -> list[str]:
+    """By the median, since a particle next to a resonance moves with any change."""
+    moved, largest = (np.nan_to_num(np.abs(a)).max(axis=0) for a in (fine - coarse, coarse))
+    if np.median(moved - _NOTICED * largest) <= _TOLERANCE:
+        return []
+    return [f"tunes by up to {moved.max():.2g}, where they shift by up to {largest.max():.2g}"]
 
 
 def _count_of(given: ArrayLike, points: int) -> int:

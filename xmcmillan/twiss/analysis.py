@@ -1,5 +1,6 @@
 """From a line or a map to its nonlinear Twiss: by the series, or by a fit where that fails."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -12,7 +13,9 @@ from .._xsuite.classes import role_of
 from ..algebra.linear import PLANES, RESONANCE_WIDTH
 from ..algebra.taylor import TaylorMap, normalised_map, real_turn
 from ..errors import NoSeries, PhysicsError, check_choice, held_warnings, warn
+from ..ring.model_check import check_figures
 from ..ring.ring import Ring
+from .figures import figures_of
 from .fit.analysis import ModeFit
 from .fit.fitting import NO_EDGE
 from .fit.reach import AmplitudeScan, distance, periods
@@ -79,7 +82,13 @@ def nonlinear_twiss(
     PhysicsWarning
         As `one_turn_map`, if the separatrix's error is above 10 %, and if the series misses one.
     """
-    nt = analyse(line, order, at, plane, delta0, gauge, method, jx=jx, jy=jy)
+
+    def analysed(ring: xt.Line | TaylorMap) -> Any:
+        return analyse(ring, order, at, plane, delta0, gauge, method, jx=jx, jy=jy)
+
+    nt = analysed(line)
+    if doubts := check_twiss_models(line, nt, analysed):
+        nt = replace(nt, warnings=(*nt.warnings, *doubts))
     found = getattr(nt, "separatrix", None)
     if found is None or found.error <= DOUBTFUL_ERROR:
         return nt
@@ -88,6 +97,14 @@ def nonlinear_twiss(
         f"The separatrix of K({nt.order}) has an estimated error of {size_of(found.error)}. "
         f"{cure_for(nt)}",
     )
+
+
+def check_twiss_models(
+    line: xt.Line | TaylorMap, nt: Any, analysed: Callable[[xt.Line], Any]
+) -> tuple[str, ...]:
+    """`analysed` gives such a result for another line."""
+    subject = f"the nonlinear Twiss in {nt.plane}"
+    return check_figures(line, subject, figures_of(nt), lambda fine: figures_of(analysed(fine)))
 
 
 def size_of(error: float) -> str:

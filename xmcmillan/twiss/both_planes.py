@@ -13,6 +13,8 @@ from ..algebra.polynomial import basis
 from ..algebra.taylor import TaylorMap, normalised_map, with_normalised
 from ..errors import warn
 from ..expansion.one_turn import expand_line, without_rounding_coupling
+from ..ring.model_check import check_figures
+from .figures import matrix_figure
 from .invariant.solve import Invariant, solve_invariants
 from .normal_form.resonances import (
     OnResonance,
@@ -45,7 +47,13 @@ def detuning(line: xt.Line, delta0: float = 0.0, method: str = "auto") -> dict[s
     PhysicsWarning
         Near the coupling or sum resonance, and on a driven resonance of order 4.
     """
-    return dict(zip(KEYS, tunes_and_detuning(line, delta0, method)[2:].tolist(), strict=True))
+
+    def terms(ring: xt.Line) -> np.ndarray:
+        return tunes_and_detuning(ring, delta0, method)[2:]
+
+    figures = [matrix_figure(found := terms(line))]
+    check_figures(line, "the detuning", figures, lambda fine: [matrix_figure(terms(fine))])
+    return dict(zip(KEYS, found.tolist(), strict=True))
 
 
 def tunes_and_detuning(line: xt.Line, delta0: float, method: str) -> np.ndarray:

@@ -8,7 +8,9 @@ import xtrack as xt
 from .._progress import progress, timed
 from ..algebra.linear import off_integer
 from ..errors import PhysicsWarning, warn
+from ..ring.model_check import MATTERS, Figure, check_figures
 from .both_planes import KEYS, tunes_and_detuning
+from .figures import matrix_figure
 
 
 @timed()
@@ -29,6 +31,24 @@ def chromatic_detuning(
     """
     if not 0 < step < 0.1:
         raise ValueError(f"step must lie between 0 and 0.1, not {step!r}.")
+    found = _derivatives(line, delta0, step, method)
+    check_figures(
+        line,
+        "the chromatic detuning",
+        _figures(found),
+        lambda fine: _figures(_derivatives(fine, delta0, step, method)),
+    )
+    return found
+
+
+def _figures(found: dict[str, float]) -> list[Figure]:
+    # A chromaticity is often matched to zero, and then matters from a change of 0.1 on.
+    chromaticities = Figure(["dqx", "dqy"], [found["dqx"], found["dqy"]], floor=0.1 / MATTERS)
+    matrix, slopes = (matrix_figure([found[d + key] for key in KEYS], d) for d in ("", "d"))
+    return [chromaticities, matrix, slopes._replace(floor=matrix.size)]
+
+
+def _derivatives(line: xt.Line, delta0: float, step: float, method: str) -> dict[str, float]:
     centre = tunes_and_detuning(line, delta0, method)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", PhysicsWarning)  # they would repeat the centre's

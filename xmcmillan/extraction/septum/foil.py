@@ -7,8 +7,10 @@ import numpy as np
 import xtrack as xt
 
 from ...errors import PhysicsError, listing, warn
+from ...ring.model_check import Figure, check_figures, deferred_checks
 from ...ring.preconditions import check_is_line
 from ...twiss.analysis import nonlinear_twiss
+from ...twiss.figures import area_figure
 from ...twiss.result import NonlinearTwiss
 from ...twiss.separatrix.branches import Step, iterates
 from ...twiss.separatrix.last_curve import Separatrix
@@ -167,11 +169,26 @@ def at_septum(
         If more than one branch feeds the septum, or the error is above 1 %.
     """
     check_septum(line, position, thickness)
-    nt = nonlinear_twiss(line, order, at, plane, delta0, gauge, method, jx=jx, jy=jy)
-    septum = septum_of(line, nt, position, thickness)
-    for doubt in septum.warnings[len(nt.warnings) :]:
+
+    def found_on(ring: xt.Line) -> Septum:
+        with deferred_checks():
+            nt = nonlinear_twiss(ring, order, at, plane, delta0, gauge, method, jx=jx, jy=jy)
+        return septum_of(ring, nt, position, thickness)
+
+    septum = found_on(line)
+    for doubt in septum.warnings[len(septum.twiss.warnings) :]:
         warn(doubt)
-    return septum
+    subject, figures = "the beam at the septum", _figures(septum)
+    doubts = check_figures(line, subject, figures, lambda fine: _figures(found_on(fine)))
+    return replace(septum, warnings=(*septum.warnings, *doubts))
+
+
+def _figures(septum: Septum) -> list[Figure]:
+    return [
+        area_figure(septum.twiss),
+        Figure(["the angle"], [1e3 * septum.angle], "mrad", 1.0, septum.error),
+        Figure(["the spiral step"], [1e3 * septum.spiral_step], "mm", error=septum.error),
+    ]
 
 
 def check_septum(line: xt.Line, position: float, thickness: float) -> None:

@@ -22,6 +22,7 @@ from .designer.limits import warn_of_limits
 from .designer.model import model_of
 from .designer.schedule import Plan, scheduled
 from .designer.trial_ring import TrialRing
+from .models import check_spill_models
 from .ramp import Ramp, turns_in
 
 Shape = Callable[[np.ndarray], ArrayLike] | ArrayLike | None
@@ -122,6 +123,7 @@ def design_ramp(
     plan = Plan(trial.now, end, lead_in, rate)
     values, forecast = scheduled(model.forecast, plan)
     warn_of_limits(trial, model, forecast, values)
+    check_spill_models(line, {} if forecast.summed else {knob: values[turns // 2]}, plane)
     return Ramp(
         knob,
         np.diff(values, prepend=0) if forecast.summed else values,

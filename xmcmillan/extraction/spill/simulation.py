@@ -29,6 +29,7 @@ from .beam import GaussianBeam, beam_from, random_normals, rigidity
 from .channel import EXTRACTED, ON_EDGE, ON_SIDE, Channel, install_all
 from .feedback import Control, Feedback, Status, check_control
 from .foil import Foil, foils_from
+from .models import check_spill_models
 from .ramp import Ramp, as_ramps
 from .result import FATES, RESUMED, Resumed, Spill
 
@@ -146,6 +147,9 @@ def simulate_spill(
     channels = [Channel(foil, i == len(foils), start) for i, foil in enumerate(foils, 1)]
     for channel in channels if tw is not None else ():
         channel.check_clear_of(ring, tw, made)
+
+    halfway = {each.knob: each.values[each.turns // 2] for each in ramps}
+    check_spill_models(line, halfway, foils[0].plane)
 
     values, share = {each.knob: each.values for each in ramps}, None
     moving = [each.knob for each in ramps if np.ptp(each.values)] + [CLOCK] * ring.clock.runs

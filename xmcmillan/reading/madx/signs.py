@@ -6,9 +6,11 @@ from .statements import QUOTED
 
 _BRACKETS = r"\((?:[^()]|\((?:[^()]|\([^()]*\))*\))*\)"
 _OPERAND = rf"(?:[\w.$]|->|(?<=[\d.][eE])[+-])*\s*(?:{_BRACKETS})?"
-# In a line, 2*-cell is a reflection.
+# In a line, 2*-cell is a reflection. A row of dashes is a rule.
 _SIGN = re.compile(
-    rf"{QUOTED}|:\s*line\b[^;]*|([-+*/])\s*([-+])(?!>)|\^\s*([-+]\s*{_OPERAND})", re.IGNORECASE
+    rf"{QUOTED}|:\s*line\b[^;]*|[-+*]{{4,}}"
+    rf"|([-+*/])\s*([-+])(?!>)|\^\s*([-+]\s*{_OPERAND})",
+    re.IGNORECASE,
 )
 
 

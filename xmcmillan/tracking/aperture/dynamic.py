@@ -15,6 +15,7 @@ from ...errors import PhysicsError, check_choice, warn
 from ...ring.preconditions import check_delta0
 from ...ring.ring import Ring
 from ..launch import Launch, Origin, Rays
+from .refined import Aimed, check_edge_models
 from .result import DynamicAperture, OffMomentumAperture, arms
 from .search import FEWEST, LONG, TOLERANCE, check_size, evenly_among, first_losses, on_real_line
 
@@ -75,7 +76,7 @@ def dynamic_aperture(
 
     launch = Launch(ring, turns, TOLERANCE, turns > LONG, FEWEST * len(theta) * len(deltas))
     origins = [_origin(launch, delta, is_alone=np.ndim(delta0) == 0) for delta in deltas]
-    found = _search(launch, origins, directions, turns, check)
+    found, rays, edge = _search(launch, origins, directions, turns, check)
     given = dict(angles=theta, plane=plane, at=at, emittances=emittances)
     tracked = dict(map_error=launch.map_error, why_no_maps=launch.why_no_maps)
     apertures = tuple(
@@ -84,6 +85,14 @@ def dynamic_aperture(
     )
     for da in apertures:
         _warn_of(da)
+
+    def aim(fine: xt.Line) -> Aimed:
+        other = Launch(Ring(fine, at), turns, TOLERANCE, False, 0)
+        stable = (d for d, each in zip(deltas, origins, strict=True) if isinstance(each, Origin))
+        return Aimed(other, _rays(other, list(map(other.origin, stable)), directions))
+
+    if rays is not None:
+        check_edge_models(line, f"the aperture in {plane}", Aimed(launch, rays), aim, edge)
     return OffMomentumAperture(apertures) if np.ndim(delta0) else apertures[0]
 
 
@@ -101,15 +110,13 @@ def _origin(launch: Launch, delta0: float, is_alone: bool) -> Origin | str:
 
 def _search(
     launch: Launch, origins: list[Origin | str], directions: np.ndarray, turns: int, check: int
-) -> list[dict[str, Any]]:
-    """The fields of each aperture that come from tracking."""
+) -> tuple[list[dict[str, Any]], Rays | None, Any]:
+    """The fields of each aperture that come from tracking; and all rays, with their edge."""
     count, valid = directions.shape[1], [each for each in origins if isinstance(each, Origin)]
     if not valid:
         launch.origin(0.0)
-        return [_empty(count, turns, str(why)) for why in origins]
-    launch.look_from(min(valid, key=lambda origin: abs(origin.point[5])))
-    reach = launch.reach(directions)
-    rays = Rays.joined([Rays.about(origin, directions, reach) for origin in valid])
+        return [_empty(count, turns, str(why)) for why in origins], None, None
+    rays = _rays(launch, valid, directions)
     edge = first_losses(launch, rays, turns)
     if len(origins) == 1 and not edge.radius.any():
         raise launch.lost_orbit()
@@ -135,10 +142,20 @@ def _search(
             why_empty="" if edge.radius[span].any() else str(launch.lost_orbit()),
         )
 
-    return [
-        _empty(count, edge.turns, each) if isinstance(each, str) else fields(spans.pop(0))
-        for each in origins
-    ]
+    return (
+        [
+            _empty(count, edge.turns, each) if isinstance(each, str) else fields(spans.pop(0))
+            for each in origins
+        ],
+        rays,
+        edge,
+    )
+
+
+def _rays(launch: Launch, origins: list[Origin], directions: np.ndarray) -> Rays:
+    launch.look_from(min(origins, key=lambda origin: abs(origin.point[5])))
+    reach = launch.reach(directions)
+    return Rays.joined([Rays.about(origin, directions, reach) for origin in origins])
 
 
 def _empty(count: int, turns: int, why: str) -> dict[str, Any]:

@@ -4,6 +4,7 @@ from __future__ import annotations  # so that help() shows the aliases, not thei
 
 from collections.abc import ItemsView, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from ...ring.bucket import SIX
 from ...ring.ring import Ring
 from ...ring.whole_beam import why_whole
 from ..launch import Launch, Rays, what_was_tracked
+from .refined import Aimed, check_edge_models
 from .search import FEWEST, LONG, TOLERANCE, check_size, evenly_among, first_losses, on_real_line
 
 _REACH = 0.5  # in delta
@@ -112,12 +114,17 @@ def momentum_acceptance(
         raise ValueError("at must name at least one element.")
     check_size(2 * len(names), turns, "Both signs at each place in `at`")
     rows = np.array([ring.row_of(name) for name in names])
-    jobs = [(ring, rows)]
+    jobs: list[tuple[Ring, str | None, Sequence[str | None]]] = [(ring, None, names)]
     if rows.any() and why_whole(ring, ring.reference):  # then only whole turns can be tracked
-        jobs = [(Ring(line, name), np.zeros(1, int)) for name in names]
+        jobs = [(Ring(line, name), name, [None]) for name in names]
     limits = errors = np.zeros((2, 0))
-    for each, starts in jobs:
-        radius, error, facts = _search(each, starts, turns, check)
+    for each, first, places in jobs:
+        aimed = _aim(each, places, turns, 2 * FEWEST * len(places))
+        edge, error, facts = _search(aimed, turns, check)
+        if each is jobs[0][0]:
+            aim = partial(_aim_refined, first=first, places=places, turns=turns)
+            check_edge_models(line, "the momentum acceptance", aimed, aim, edge)
+        radius = edge.radius.reshape(2, -1)
         limits, errors = np.c_[limits, radius], np.c_[errors, error]
         if facts["interrupted"]:
             break
@@ -134,17 +141,29 @@ def momentum_acceptance(
     )
 
 
-def _search(
-    ring: Ring, rows: np.ndarray, turns: int, check: int
-) -> tuple[np.ndarray, np.ndarray, dict[str, Any]]:
-    """Their sizes and errors, shapes (2, rows); and the result's other fields."""
-    launch = Launch(ring, turns, TOLERANCE, turns > LONG, 2 * FEWEST * len(rows))
+def _aim_refined(
+    fine: xt.Line, first: str | None, places: Sequence[str | None], turns: int
+) -> Aimed:
+    return _aim(Ring(fine, first), places, turns, 0)
+
+
+def _aim(ring: Ring, places: Sequence[str | None], turns: int, particles: int) -> Aimed:
+    """Rays towards lower delta at each place, and then those towards higher."""
+    rows = np.array([ring.row_of(name) for name in places])
+    launch = Launch(ring, turns, TOLERANCE, turns > LONG, particles)
     launch.look_from(origin := launch.origin(0.0))
     start = launch.particles((origin.point + np.r_[_SEED * origin.modes[:, 2], 0, 0])[:, None])
     carried = (launch.longitudinal.moving.cross(start, range(row), rf=True) for row in rows)
     origins = np.tile(np.hstack([beam.floats(SIX) for beam in carried]), 2)
     directions = np.outer(np.eye(6)[5], np.repeat([-1, 1], len(rows)))
-    rays = Rays(origins, directions, np.full(2 * len(rows), _REACH), np.tile(rows, 2))
+    return Aimed(
+        launch, Rays(origins, directions, np.full(2 * len(rows), _REACH), np.tile(rows, 2))
+    )
+
+
+def _search(aimed: Aimed, turns: int, check: int) -> tuple[Any, np.ndarray, dict[str, Any]]:
+    """The edge; its errors, shape (2, places); and the result's other fields."""
+    launch, rays = aimed
     edge = first_losses(launch, rays, turns)
     if not edge.radius.any():
         raise launch.lost_orbit()
@@ -154,4 +173,4 @@ def _search(
     errors[checked] = np.maximum(errors[checked], np.abs(on_real / edge.radius[checked] - 1))
     facts = dict(turns=edge.turns, interrupted=edge.interrupted, map_error=launch.map_error)
     others = dict(why_no_maps=launch.why_no_maps, bucket=bucket.height if bucket else np.inf)
-    return edge.radius.reshape(2, -1), errors.reshape(2, -1), facts | others
+    return edge, errors.reshape(2, -1), facts | others

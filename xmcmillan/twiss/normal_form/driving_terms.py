@@ -1,6 +1,7 @@
 """Resonance driving terms along the ring."""
 
 from collections.abc import Iterable
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -14,12 +15,14 @@ from ...algebra.polynomial import basis
 from ...algebra.taylor import normalised_map
 from ...errors import listing, suggestion, warn
 from ...expansion.one_turn import expand_line
+from ...ring.model_check import Figure, by_degree, check_models, differences
 from .generating_function import generating_terms, in_kernel, normalising_map, windings
 from .resonances import coupled_name
 
 # The powers of (hx, conj hx, hy, conj hy) in f1001, f1010, f0110 and f0101.
 _COUPLING = np.array([[0, 1, 1, 0], [0, 1, 0, 1], [1, 0, 0, 1], [1, 0, 1, 0]])
 _UNDRIVEN = 1e-9  # relative, as in `TaylorMap.error`
+_LEAST_TERM = 0.01  # in each term's unit; a change is judged against no less
 
 
 class DrivingTerms(xt.Table):
@@ -88,6 +91,31 @@ def driving_terms(
     order = _limits.DRIVING_TERM_ORDER.order(order, 2)
     if method == "probes":
         raise ValueError("method='probes' gives no maps along the ring. Use method='auto'.")
+    table = _table(line, order, delta0, method)
+
+    def changes(fine: xt.Line) -> list[str]:
+        other = _table(fine, order, delta0, method)
+        # Refining adds rows.
+        _, ours, theirs = np.intersect1d(table.name, other.name, return_indices=True)
+        return differences(_figures(table, ours), _figures(other, theirs))
+
+    sizes = [figure.size for figure in _figures(table, slice(1))]
+    doubts = check_models(line, "the driving terms", sizes, changes)
+    table["warnings"] = " ".join((table["warnings"], *doubts)).strip()
+    return table
+
+
+def _figures(table: DrivingTerms, rows: np.ndarray | slice) -> list[Figure]:
+    """One for each order."""
+    groups = (list(names) for _, names in groupby(term_names(table["order"]), order_of))
+    figures = [
+        Figure(names, [table[name][rows] for name in names], unit_of(names[0]), _LEAST_TERM)
+        for names in groups
+    ]
+    return by_degree(figures)
+
+
+def _table(line: xt.Line, order: int, delta0: float, method: str) -> DrivingTerms:
     one_turn, transport = expand_line(line, order - 1, None, "xy", delta0, method, along_ring=True)
     assert transport is not None
     doubts = warn_of_doubts(one_turn, order - 1)
