@@ -23,6 +23,10 @@ smartquotes_action = "D"  # dashes only: the quotes of "x" are Python's
 
 default_role = "py:obj"
 autodoc_member_order = "bysource"
+autodoc_default_options = {
+    "members": True,
+    "inherited-members": "BeamElement,HybridClass,Table,Action,tuple,BaseException",
+}
 autodoc_typehints = "none"
 napoleon_google_docstring = False
 napoleon_attr_annotations = False

@@ -85,7 +85,7 @@ def test_the_figure_that_it_gives_is_that_of_thin_slices():
 
 
 def test_later_results_keep_the_doubt_and_new_strengths_are_checked_anew():
-    line = ring(0.3)
+    line = ring()
     with pytest.warns(xm.PhysicsWarning, match="magnet models"):
         xm.driving_terms(line)
     assert "magnet models" in xm.driving_terms(line).warnings
@@ -95,17 +95,8 @@ def test_later_results_keep_the_doubt_and_new_strengths_are_checked_anew():
 
 
 def test_the_momentum_acceptance():
-    """Without its nonlinear edges a ring of wigglers has another vertical chromaticity."""
-    env = xt.Environment()
-    poles = [
-        env.new(
-            f"w{i}", xt.Bend, length=0.02, angle=a, edge_entry_angle=a / 2, edge_exit_angle=a / 2
-        )
-        for i, a in enumerate((0.1, -0.1))
-    ]
-    env.elements["arc"] = xt.LineSegmentMap(length=15, qx=0.3, qy=0.1, betx=2, bety=2)
-    line = env.new_line(components=["arc", *poles])
-    line.set_particle_ref("electron", p0c=2e9)
+    line = ring(3.0)
+    line["arc"].dx = [1.0, 1.0]
     (doubt,) = doubts_of(lambda line: xm.momentum_acceptance(line, turns=100), line)
     assert "momentum acceptance" in doubt
 

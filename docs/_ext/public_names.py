@@ -3,6 +3,7 @@
 import re
 import sys
 
+from sphinx import addnodes
 from sphinx.util.nodes import make_refnode
 
 import xmcmillan
@@ -10,6 +11,8 @@ import xmcmillan
 MODULES = {"xm": xmcmillan} | {
     f"xm.{name}": getattr(xmcmillan, name) for name in ("exact", "extraction", "lattices")
 }
+RESULTS = {"NonlinearTwiss", "NonlinearTwiss4D", "TaylorMap", "ScanTable", "Septum", "Spill"}
+RESULTS |= {"DynamicAperture", "OffMomentumAperture", "MomentumAcceptance", "FrequencyMap"}
 # Quoted names, formulas, examples, and the indented block after "::".
 _CODE = re.compile(r"(``[^`]*``|`[^`]*`|^ *>>>.*|::\n(?: +.*\n?|\n)*)", re.MULTILINE)
 
@@ -37,8 +40,22 @@ def _link_across_modules(app, env, node, text):
     return None
 
 
+def _as_a_result(app, what, name, obj, options, signature, annotation):
+    """Users do not construct these, so their fields are no arguments to show."""
+    short = name.rpartition(".")[2]
+    return ("", None) if what == "class" and (short in RESULTS or name[:3] != "xm.") else None
+
+
+def _without_private_paths(app, tree):
+    for prefix in list(tree.findall(addnodes.desc_addname)):
+        if prefix.astext().startswith("xmcmillan."):
+            prefix.parent.remove(prefix)
+
+
 def setup(app):
     sys.modules.update(MODULES)
     app.connect("autodoc-process-docstring", _as_written, priority=400)  # before napoleon
+    app.connect("autodoc-process-signature", _as_a_result)
+    app.connect("doctree-read", _without_private_paths)
     app.connect("missing-reference", _link_across_modules)
     return {"parallel_read_safe": True}

@@ -10,13 +10,14 @@ from ...ring.ring import Ring
 from ...twiss.analysis import analyse
 from ...twiss.figures import area_figure
 
+_ORDER = 6  # as a plain number it keeps to the series where that serves, which is quick
 _NOTICED = 0.03  # of the area; it moves the spill by about that share of its length
 
 
 def check_spill_models(line: xt.Line, halfway: Mapping[str, float], plane: str) -> None:
     def area(each: xt.Line) -> list[Figure]:
         (ring := Ring(each)).set(halfway)
-        return [area_figure(analyse(ring.line, plane=plane, method="series"), _NOTICED)]
+        return [area_figure(analyse(ring.line, _ORDER, plane=plane), _NOTICED)]
 
     def changes(fine: xt.Line) -> list[str]:
         try:

@@ -125,6 +125,7 @@ class _Language:
             for used in re.findall(r'(?im)^ *use *[, ] *(?:period *= *)?"?([\w.$]+)', text):
                 self.used = used
             text = re.sub(r"(?i): *constant *=", ":=", text)
+            text = re.sub(r'(?im)^ *#include *:? *"?([^"\n]*[^"\s])"?', r'#INCLUDE: "\1"', text)
             statements = [s for s in re.split(r"[;\n]", text) if not _IS_COMMAND.match(s)]
             self.folders.append(path.parent)
             self.parse_lines(statements, final=len(self.folders) == 1)
