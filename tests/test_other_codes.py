@@ -215,6 +215,7 @@ def test_without_pyat_the_extra_is_named(tmp_path, monkeypatch):
         load(tmp_path, ELEGANT)
 
 
+@no_energy
 def test_an_included_file_and_a_command(tmp_path, capsys):
     head, tail = ELEGANT.split("cell:")
     (tmp_path / "Magnets.lte").write_text(head, encoding="utf-16")
