@@ -171,6 +171,18 @@ def targets(names):
         row(f"{label}, detuning", line, thin_errors(line), xm.detuning, target, repeats=3)
 
 
+def model_check(names):
+    """A line's first call also tries the refined line. Later ones reuse the verdict."""
+    print("| The first call on a line, over twiss4d | Detuning | Order 8 |")
+    for name in names:
+        cells = []
+        for job in (xm.detuning, order_8):
+            line = misalign(separate(name), RMS[name], next(SEEDS))
+            twiss = min(seconds(line.twiss4d) for _ in range(2))
+            cells.append(seconds(job, line) / twiss)
+        print("| {} | {:.1f} | {:.1f} |".format(name, *cells), flush=True)
+
+
 def bisection(line):
     """The edge of stability along x, from 15 runs of 1000 turns."""
     low, high = 0.0, 0.02
@@ -229,5 +241,6 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", xm.PhysicsWarning)  # some seeds have a rough separatrix
     rings = [name for name in RMS if name == "delivery_ring" or peers.PUBLIC.is_dir()]
     targets(rings)
+    model_check(rings)
     scaling()
     against_series_and_tracking(rings)

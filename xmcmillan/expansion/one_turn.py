@@ -102,6 +102,8 @@ def _figures(one_turn: TaylorMap, frame: Frame) -> list[Figure]:
         Figure([f"a normalised term of degree {n}"], series[:, terms.block(n)], floor=0.01)
         for n in range(1, terms.degree + 1)
     ]
+    # Single terms turn with every phase advance, so they move more than what follows from them.
+    figures[1:] = [figure._replace(error=0.05) for figure in figures[1:]]
     return by_degree(figures)
 
 

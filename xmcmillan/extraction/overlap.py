@@ -34,6 +34,7 @@ class Hardt:
 
     @property
     def deltas(self) -> np.ndarray:
+        """The momentum offset of each of the `septa`."""
         return np.array([septum.twiss.delta0 for septum in self.septa])
 
     @property

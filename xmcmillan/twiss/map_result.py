@@ -29,18 +29,22 @@ class MapResult(Summarised):
 
     @property
     def order(self) -> int:
+        """The paper's n: the invariant has degree n + 2."""
         return self.invariant.order
 
     @property
     def at(self) -> str | None:
+        """The element at whose entry the result holds, or None for the start of the line."""
         return self.map.at
 
     @property
     def plane(self) -> str:
+        """``"x"``, ``"y"`` or ``"xy"``."""
         return self.map.plane
 
     @property
     def delta0(self) -> float:
+        """The momentum offset."""
         return self.map.delta0
 
     @property

@@ -128,6 +128,7 @@ class NonlinearTwiss(MapResult):
 
     @property
     def alpha(self) -> float:
+        """The Courant-Snyder alpha."""
         return float(-self._turn.frame.matrix[0] @ self._turn.frame.matrix[1])
 
     def tune_at(self, x: ArrayLike, px: ArrayLike) -> np.ndarray:

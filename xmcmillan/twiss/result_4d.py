@@ -60,6 +60,7 @@ class NonlinearTwiss4D(MapResult):
 
     @property
     def alpha(self) -> np.ndarray:
+        """The Courant-Snyder alpha of each mode in its own plane."""
         return -self._own(0, 1)
 
     def _own(self, i: int, j: int) -> np.ndarray:

@@ -82,6 +82,7 @@ class Ramp:
 
     @property
     def turns(self) -> int:
+        """Its length: there is a value for each turn."""
         return len(self.values)
 
     @property

@@ -1,7 +1,8 @@
 """The converted ring against MAD-X's own twiss. It catches what no list of attributes has."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 import numpy as np
 import xobjects as xo
@@ -30,17 +31,32 @@ def disagreement(
 
     The line's bends get nonlinear edges if it takes those to agree.
     """
-    ours = _optics(line, ends, theirs)
-    if theirs is None:
-        return ours and (
-            f"MAD-X's twiss fails on this ring, so its conversion is unchecked. Its tunes are "
-            f"{_pair(ours.tunes)}."
-        )
-    ours = _try_nonlinear_edges(line, ends, ours, theirs)
-    if (linear := _linear_gap(line, nodes, ends, ours, theirs)) or ours is None:
-        return linear
-    gaps = _chromatic_gap(line, ends, ours, theirs), _rf_gap(line, theirs)
-    return " ".join(filter(None, gaps)) or None
+    with _crab_cavities_off(line):
+        ours = _optics(line, ends, theirs)
+        if theirs is None:
+            return ours and (
+                f"MAD-X's twiss fails on this ring, so its conversion is unchecked. Its tunes are "
+                f"{_pair(ours.tunes)}."
+            )
+        ours = _try_nonlinear_edges(line, ends, ours, theirs)
+        if (linear := _linear_gap(line, nodes, ends, ours, theirs)) or ours is None:
+            return linear
+        chromatic = _chromatic_gap(line, ends, ours, theirs)
+    return " ".join(filter(None, (chromatic, _rf_gap(line, theirs)))) or None
+
+
+@contextmanager
+def _crab_cavities_off(line: xt.Line) -> Iterator[None]:
+    """twiss4d leaves them on, and then fails where they see dispersion."""
+    elements = map(line.get, set(line.element_names))
+    voltages = [(e, e.crab_voltage) for e in elements if isinstance(e, xt.CrabCavity)]
+    for cavity, _ in voltages:
+        cavity.crab_voltage = 0.0
+    try:
+        yield
+    finally:
+        for cavity, voltage in voltages:
+            cavity.crab_voltage = voltage
 
 
 def _linear_gap(

@@ -13,6 +13,7 @@ from .process import Madx, MadxError
 COORDINATES = ["x", "px", "y", "py"]
 _MATRIX = [f"re{i}{j}" for i in range(1, 7) for j in range(1, 7)]
 _TABLE = f"{OURS}twiss"
+_RF = ("rfcavity", "rfmultipole", "crabcavity")
 _STEP = 1e-6  # in delta
 
 
@@ -28,7 +29,7 @@ class Optics(NamedTuple):
 
 def madx_optics(madx: Madx, sequence: str, nodes: Sequence[Node]) -> Optics | None:
     """Without radiation, and at fixed momentum but for `rf_focusing`. None if unstable."""
-    volts = {n.name: n.value("volt") for n in nodes if n.base_type in ("rfcavity", "rfmultipole")}
+    volts = {n.name: n.value("volt") for n in nodes if n.base_type in _RF}
     own_beam = f", sequence={sequence}" * (sequence in madx.ask("beams"))
 
     def twiss(options: str, columns: Sequence[str]) -> np.ndarray:
