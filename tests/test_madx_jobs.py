@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 import time
+from contextlib import nullcontext
 from pathlib import Path
 
 import pytest
@@ -60,7 +61,10 @@ CONSTRUCTS = {
 @pytest.mark.parametrize("name", CONSTRUCTS)
 def test_tunes_are_madxs(name):
     text, expected = CONSTRUCTS[name]
-    assert tunes(load_text(RING + text)) == pytest.approx(expected, abs=1e-5)
+    differs = name in ("other beam", "wire")
+    with pytest.warns(xm.PhysicsWarning, match="chromaticities") if differs else nullcontext():
+        line = load_text(RING + text)
+    assert tunes(line) == pytest.approx(expected, abs=1e-5)
 
 
 def test_an_ion_with_a_free_name_and_an_edited_thin_ring():

@@ -221,4 +221,5 @@ def test_an_included_file_and_a_command(tmp_path, capsys):
     (tmp_path / "Magnets.lte").write_text(head, encoding="utf-16")
     (tmp_path / "ring.lte").write_text(f'#include: "Magnets.lte"\ncell:{tail}')
     assert main(["twiss", str(tmp_path / "ring.lte"), "--order", "2"]) == 0
-    assert f"{optics(load_text(MADX, tmp_path))[0]:.3f}" in capsys.readouterr().out
+    tune = float(capsys.readouterr().out.split("tune")[1].split()[0])
+    assert tune == pytest.approx(optics(load_text(MADX, tmp_path))[0], abs=5e-4)

@@ -47,7 +47,9 @@ def test_thick_sextupoles_that_are_off_when_refined(tmp_path):
 
 def test_combined_function_bends_differ_only_by_curvature_terms_and_the_wedges_place(tmp_path):
     """PTC's sextupole is -2 k1 e, in the plane of the face, just inside the dipole's fringe."""
-    line, expected = from_ptc(RING + "b, k1=-0.05, k2=0.05, e1=0.15, e2=0.15;", tmp_path, steps=3)
+    with pytest.warns(xm.PhysicsWarning, match="chromaticities .* xm.refined"):
+        job = RING + "b, k1=-0.05, k2=0.05, e1=0.15, e2=0.15;"
+        line, expected = from_ptc(job, tmp_path, steps=3)
     better = xm.refined(line)
 
     def as_in_ptc(name):

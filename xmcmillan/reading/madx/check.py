@@ -107,8 +107,8 @@ def _chromatic_gap(line: xt.Line, ends: Sequence[int], ours: Optics, theirs: Opt
         return None  # the job's own errors, which twiss leaves out
     else:
         hint = (
-            "The codes' bends differ in the fringe integral, off the axis, and with bv=-1. "
-            "Match the chromaticity again on the line."
+            "The codes differ in fringe integrals, wires and beam-beam lenses, and in bends off "
+            "the axis or with bv=-1. Match the chromaticity again on the line."
         )
     return (
         f"The chromaticities dQ/ddelta are {_pair(theirs.chromaticities, 3)} in MAD-X and "
