@@ -10,6 +10,7 @@ import time
 import tracemalloc
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import peers
@@ -72,12 +73,22 @@ def errors(line, rms):
     return change
 
 
+def series(line, **options):
+    """The default call, as it runs on a ring that gives no cause to try a fit."""
+    with mock.patch("xmcmillan.twiss.analysis._doubt_of", return_value=""):
+        return xm.nonlinear_twiss(line, **options)
+
+
 def order_8(line, **options):
+    return series(line, order=8, **options)
+
+
+def order_8_or_fit(line, **options):
     return xm.nonlinear_twiss(line, order=8, **options)
 
 
 def vertical(line, **options):
-    return xm.nonlinear_twiss(line, plane="y", **options)
+    return series(line, plane="y", **options)
 
 
 def both_planes(line, **options):
@@ -150,6 +161,7 @@ def targets(names):
         row(f"{name}, errors, detuning", line, errors(line, RMS[name]), xm.detuning, 0.5)
         row(f"{name}, errors, plane y", line, errors(line, RMS[name]), vertical, 2)
         row(f"{name}, errors, both planes", line, errors(line, RMS[name]), both_planes, 3)
+        row(f"{name}, errors, order 8 or a fit", line, errors(line, RMS[name]), order_8_or_fit, "")
         line = xm.refined(line)
         row(f"{name}, refined, errors, order 8", line, errors(line, RMS[name]), order_8, 2)
         row(f"{name}, refined, errors, detuning", line, errors(line, RMS[name]), xm.detuning, 0.5)
@@ -158,7 +170,8 @@ def targets(names):
             row(label, line, lambda seed: 1e-3 + 1e-6 * seed, order_8, 2)
     if peers.PUBLIC.is_dir():
         line = separate("elena_coupled")
-        row("elena_coupled, errors, order 6", line, errors(line, 1e-4), xm.nonlinear_twiss, 2)
+        row("elena_coupled, errors, order 6", line, errors(line, 1e-4), series, 2)
+        row("elena_coupled, errors, or a fit", line, errors(line, 1e-4), xm.nonlinear_twiss, "", 3)
         row("leir, as loaded, order 6", leir(), lambda seed: None, xm.nonlinear_twiss, 3)
         (line := leir()).replace_all_repeated_elements()
         row("leir, errors, order 6", line, errors(line, 1e-4), xm.nonlinear_twiss, 3)

@@ -90,7 +90,7 @@ def check_models(
     """The doubt, if refining the line changes the `subject`. It is issued once for both.
 
     A verdict stands until the models change, or the multipoles or the result's `sizes` change by
-    a quarter. So new error seeds and small steps of a knob cost next to nothing.
+    a quarter. So small steps of a knob cost next to nothing, as do most new error seeds.
     """
     if (later := _deferred.get()) is not None:
         later.append(partial(check_models, line, subject, sizes, changes))

@@ -83,11 +83,12 @@ def nonlinear_twiss(
         As `one_turn_map`, if the separatrix's error is above 10 %, and if the series misses one.
     """
 
-    def analysed(ring: xt.Line | TaylorMap) -> Any:
+    def analysed(ring: xt.Line | TaylorMap, order: int) -> Any:
         return analyse(ring, order, at, plane, delta0, gauge, method, jx=jx, jy=jy)
 
-    nt = analysed(line)
-    if doubts := check_twiss_models(line, nt, analysed):
+    nt = analysed(line, order)
+    judged = min(nt.order, 2) if plane == "xy" else order  # there only the detuning is compared
+    if doubts := check_twiss_models(line, nt, lambda fine: analysed(fine, judged)):
         nt = replace(nt, warnings=(*nt.warnings, *doubts))
     found = getattr(nt, "separatrix", None)
     if found is None or found.error <= DOUBTFUL_ERROR:
