@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from functools import partial
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ import xtrack as xt
 
 import xmcmillan as xm
 from xmcmillan import extraction as ex
+from xmcmillan.twiss import analysis
 
 pytestmark = pytest.mark.usefixtures("checked_models")
 
@@ -105,3 +107,12 @@ def test_the_momentum_acceptance():
 def test_the_bundled_rings_need_no_refining_for_extraction(name):
     line = xm.load(name)
     assert not xm.nonlinear_twiss(line).warnings and xm.detuning(line)
+
+
+def test_a_fit_is_repeated_only_where_the_series_does_not_clear_it(monkeypatch):
+    fits, fit = [], analysis.ModeFit
+    monkeypatch.setattr(analysis, "ModeFit", lambda *a, **k: fits.append(a) or fit(*a, **k))
+    fitted = partial(xm.nonlinear_twiss, method="fit")
+    assert not doubts_of(fitted, ring(0.005)) and len(fits) == 1
+    (doubt,) = doubts_of(fitted, ring())
+    assert "the stable area" in doubt and len(fits) == 3

@@ -1,6 +1,7 @@
 """From a line or a map to its nonlinear Twiss: by the series, or by a fit where that fails."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -13,7 +14,7 @@ from .._xsuite.classes import role_of
 from ..algebra.linear import PLANES, RESONANCE_WIDTH
 from ..algebra.taylor import TaylorMap, normalised_map, real_turn
 from ..errors import NoSeries, PhysicsError, check_choice, held_warnings, warn
-from ..ring.model_check import check_figures
+from ..ring.model_check import MATTERS, Figure, check_figures, differences
 from ..ring.ring import Ring
 from .figures import figures_of
 from .fit.analysis import ModeFit
@@ -104,8 +105,25 @@ def check_twiss_models(
     line: xt.Line | TaylorMap, nt: Any, analysed: Callable[[xt.Line], Any]
 ) -> tuple[str, ...]:
     """`analysed` gives such a result for another line."""
-    subject = f"the nonlinear Twiss in {nt.plane}"
-    return check_figures(line, subject, figures_of(nt), lambda fine: figures_of(analysed(fine)))
+    figures = figures_of(nt)
+
+    def measure(fine: xt.Line) -> list[Figure]:
+        return figures if _series_spares_a_fit(nt, line, fine) else figures_of(analysed(fine))
+
+    return check_figures(line, f"the nonlinear Twiss in {nt.plane}", figures, measure)
+
+
+def _series_spares_a_fit(nt: Any, line: xt.Line, fine: xt.Line) -> bool:
+    """Whether the series finds this fit's area, and hardly moves on the refined line."""
+    if nt.plane == "xy" or nt.method != "fit" or nt.separatrix is None or nt.map._other_action:
+        return False
+    settings = DEFAULT_ORDER, nt.at, nt.plane, nt.delta0, "averaged", "auto"
+    with suppress(PhysicsError):
+        coarse = by_series(line, *settings)
+        if coarse.separatrix and abs(coarse.separatrix.area / nt.separatrix.area - 1) < MATTERS:
+            pair = coarse, by_series(fine, *settings)
+            return not differences(*([f._replace(error=0.0) for f in figures_of(r)] for r in pair))
+    return False
 
 
 def size_of(error: float) -> str:
