@@ -1,17 +1,16 @@
 """The converted ring against MAD-X's own twiss. It catches what no list of attributes has."""
 
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 import numpy as np
-import xobjects as xo
 import xtrack as xt
 
-from ...algebra.linear import off_integer
+from ..._xsuite.beam import COORDINATES
 from ...ring.refinement import refined
+from ..comparison import modes_are_swapped, printed, tune_gaps, twiss_near
 from .node import Node
-from .optics import COORDINATES, Optics, rf_focusing
+from .optics import Optics, rf_focusing
 
 # What the codes may differ by on any ring: in tune, and in orbit [m].
 TUNE, ORBIT = 2e-5, 1e-7
@@ -36,7 +35,7 @@ def disagreement(
         if theirs is None:
             return ours and (
                 f"MAD-X's twiss fails on this ring, so its conversion is unchecked. Its tunes are "
-                f"{_pair(ours.tunes)}."
+                f"{printed(ours.tunes)}."
             )
         ours = _try_nonlinear_edges(line, ends, ours, theirs)
         if (linear := _linear_gap(line, nodes, ends, ours, theirs)) or ours is None:
@@ -77,11 +76,11 @@ def _linear_gap(
         return None
 
     index = _first_to_part(like_twiss, ends, theirs)
-    found = f"tunes {_pair(theirs.tunes)} in MAD-X"
+    found = f"tunes {printed(theirs.tunes)} in MAD-X"
     if ours is None:
         found += ", and no stable optics here"
     else:
-        found += f" and {_pair(ours.tunes)} here"
+        found += f" and {printed(ours.tunes)} here"
         gap = np.abs(ours.orbit - theirs.orbit)[:, ::2]
         if gap.max() > allowed[2]:
             row, plane = np.unravel_index(gap.argmax(), gap.shape)
@@ -111,8 +110,8 @@ def _chromatic_gap(line: xt.Line, ends: Sequence[int], ours: Optics, theirs: Opt
             "the axis or with bv=-1. Match the chromaticity again on the line."
         )
     return (
-        f"The chromaticities dQ/ddelta are {_pair(theirs.chromaticities, 3)} in MAD-X and "
-        f"{_pair(ours.chromaticities, 3)} here. {hint}"
+        f"The chromaticities dQ/ddelta are {printed(theirs.chromaticities, 3)} in MAD-X and "
+        f"{printed(ours.chromaticities, 3)} here. {hint}"
     )
 
 
@@ -170,43 +169,21 @@ def _try_nonlinear_edges(
     return ours
 
 
-def _pair(values: np.ndarray, digits: int = 6) -> str:
-    return f"{values[0]:.{digits}f}, {values[1]:.{digits}f}"
-
-
 def _optics(line: xt.Line, ends: Sequence[int], near: Optics | None) -> Optics | None:
-    guess = dict(zip(COORDINATES, near.orbit[-1], strict=True)) if near else None
-    try:
-        with warnings.catch_warnings(), xo.settings.override(print_mode="suppress"):
-            warnings.simplefilter("ignore")
-            twiss = line.twiss4d(co_guess=guess)
-    except Exception:  # xtrack raises all kinds for a ring without optics
+    if (twiss := twiss_near(line, near.orbit[-1] if near else None)) is None:
         return None
-    finally:
-        line.discard_tracker()
     orbit = np.transpose([twiss[key][ends] for key in COORDINATES])
     tunes, chromaticities = np.array([[twiss.qx, twiss.qy], [twiss.dqx, twiss.dqy]])
-    # Each code has its own way to label modes that are coupled.
-    is_coupled = near and twiss.c_minus > 1e-9
-    if (
-        near
-        and is_coupled
-        and _gaps(tunes[::-1], near.tunes).max() < _gaps(tunes, near.tunes).max()
-    ):
+    if near and modes_are_swapped(twiss, near.tunes):
         tunes, chromaticities = tunes[::-1], chromaticities[::-1]
-    return Optics(tunes, chromaticities, orbit) if np.isfinite(tunes).all() else None
-
-
-def _gaps(tunes: np.ndarray, others: np.ndarray) -> np.ndarray:
-    """Up to integers, which the codes can miscount in a long element."""
-    return np.abs(off_integer(tunes - others))
+    return Optics(tunes, chromaticities, orbit)
 
 
 def _distance(a: Optics | None, b: Optics) -> np.ndarray:
     """In both tunes and in the orbit."""
     if a is None:
         return np.full(3, np.inf)
-    return np.r_[_gaps(a.tunes, b.tunes), np.abs(a.orbit - b.orbit)[:, ::2].max()]
+    return np.r_[tune_gaps(a.tunes, b.tunes), np.abs(a.orbit - b.orbit)[:, ::2].max()]
 
 
 def _as_twiss_has_it(line: xt.Line) -> xt.Line:

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._xsuite.beam import COORDINATES
 from ...algebra.linear import off_integer
 from .job import OURS
 from .node import Node
 from .process import Madx, MadxError
 
-COORDINATES = ["x", "px", "y", "py"]
 _MATRIX = [f"re{i}{j}" for i in range(1, 7) for j in range(1, 7)]
 _TABLE = f"{OURS}twiss"
 _RF = ("rfcavity", "rfmultipole", "crabcavity")

@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 
 import at
 import numpy as np
-import xobjects as xo
 import xtrack as xt
 from scipy.constants import c
 
+from ..._xsuite.beam import COORDINATES
 from ...algebra.linear import off_integer
 from ...exact.estimators import birkhoff_average
+from ..comparison import modes_are_swapped, printed, twiss_near
 from .conversion import named
 from .elements import model_gaps
 
@@ -21,7 +22,6 @@ ORBIT, ORBIT_PER_OFFSET = 1e-6, 1e-2
 DETUNING, DETUNING_SHARE = 2.0, 0.02  # [1/m], and of the largest term
 ACTION, TURNS = 1e-9, 64  # [m], at which the detuning is tracked
 MOMENTUM = 1e-4  # the offset from which on an RF frequency counts as detuned
-_COORDINATES = ("x", "px", "y", "py")
 
 
 class Optics(NamedTuple):
@@ -32,21 +32,23 @@ class Optics(NamedTuple):
 
 def disagreements(line: xt.Line, lattice: Any) -> list[str]:
     """Sentences on how the line differs from the lattice, with RF and radiation off in both."""
-    with warnings.catch_warnings(), xo.settings.override(print_mode="suppress"):
+    with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         theirs = _pyat_optics(lattice)
-        twiss = _twiss(line, theirs)
+    twiss = twiss_near(line, theirs.orbit if theirs else None)
     if twiss is None and theirs is None:
         return []
     if twiss is None:
         assert theirs is not None
-        return [f"The ring has tunes {_pair(theirs.tunes, 6)} in pyAT, and no stable optics here."]
+        return [
+            f"The ring has tunes {printed(theirs.tunes, 6)} in pyAT, and no stable optics here."
+        ]
     if theirs is None:
         return ["pyAT finds no optics for this ring, so its conversion is unchecked."]
-    start = np.array([twiss[key][0] for key in _COORDINATES])
+    start = np.array([twiss[key][0] for key in COORDINATES])
     ours = Optics(np.array([twiss.qx, twiss.qy]), np.array([twiss.dqx, twiss.dqy]), start)
     doubts = _detuned_rf(lattice, twiss)
-    found = _differences(ours, theirs, twiss.c_minus > 1e-9)
+    found = _differences(ours, theirs, modes_are_swapped(twiss, theirs.tunes))
     if found := found + _detuning_differences(line, lattice, twiss, theirs.orbit):
         causes = named(lattice.disable_6d(copy=True), model_gaps)
         hint = f" {'; '.join(causes)}." if causes else ""
@@ -54,20 +56,23 @@ def disagreements(line: xt.Line, lattice: Any) -> list[str]:
     return doubts
 
 
-def _differences(ours: Optics, theirs: Optics, is_coupled: bool) -> list[str]:
-    gaps = [off_integer(ours.tunes - tunes) for tunes in (theirs.tunes, theirs.tunes[::-1])]
-    # Each code has its own way to label modes that are coupled.
-    swap = bool(is_coupled and np.abs(gaps[1]).max() < np.abs(gaps[0]).max())
-    gap, chromaticities = gaps[swap], theirs.chromaticities[:: -1 if swap else 1]
+def _differences(ours: Optics, theirs: Optics, swapped: bool) -> list[str]:
+    modes = [1, 0] if swapped else [0, 1]
+    gap, chromaticities = (
+        off_integer(ours.tunes - theirs.tunes[modes]),
+        theirs.chromaticities[modes],
+    )
     found = []
     if np.abs(gap).max() > TUNE:
-        found.append(f"tunes {_pair(ours.tunes - gap, 6)} there and {_pair(ours.tunes, 6)} here")
+        found.append(
+            f"tunes {printed(ours.tunes - gap, 6)} there and {printed(ours.tunes, 6)} here"
+        )
     allowed = CHROMATICITY + CHROMATICITY_PER_TUNE * ours.tunes
     if (np.abs(ours.chromaticities - chromaticities) > allowed).any():
-        there, here = _pair(chromaticities, 3), _pair(ours.chromaticities, 3)
+        there, here = printed(chromaticities, 3), printed(ours.chromaticities, 3)
         found.append(f"chromaticities {there} there and {here} here")
     if np.abs(ours.orbit - theirs.orbit).max() > ORBIT + ORBIT_PER_OFFSET * abs(theirs.orbit).max():
-        there, here = (_pair(1e3 * optics.orbit[::2], 4) for optics in (theirs, ours))
+        there, here = (printed(1e3 * optics.orbit[::2], 4) for optics in (theirs, ours))
         found.append(f"closed orbit x, y at the start {there} mm there and {here} mm here")
     return found
 
@@ -77,13 +82,13 @@ def _detuning_differences(line: xt.Line, lattice: Any, twiss: Any, orbit: np.nda
     modes = twiss.W_matrix[0, :4, :4]
     actions = ACTION * (1e-4 + np.array([[0, 1, 0], [0, 0, 1]]))
     offsets = modes[:, ::2] @ np.sqrt(2 * actions)
-    ours = np.array([twiss[key][0] for key in _COORDINATES])
+    ours = np.array([twiss[key][0] for key in COORDINATES])
     paths = _our_paths(line, ours[:, None] + offsets) - ours[:, None, None]
     other = _pyat_paths(lattice, orbit[:, None] + offsets) - orbit[:, None, None]
     here, there = (_detuning(np.tensordot(np.linalg.inv(modes), z, 1)) for z in (paths, other))
     if not np.abs(here - there).max() > DETUNING + DETUNING_SHARE * np.abs(there).max():
         return []
-    return [f"det_xx, det_xy, det_yy {_pair(there, 0)} /m there and {_pair(here, 0)} /m here"]
+    return [f"det_xx, det_xy, det_yy {printed(there, 0)} /m there and {printed(here, 0)} /m here"]
 
 
 def _detuning(normalised: np.ndarray) -> np.ndarray:
@@ -96,11 +101,11 @@ def _detuning(normalised: np.ndarray) -> np.ndarray:
 
 
 def _our_paths(line: xt.Line, starts: np.ndarray) -> np.ndarray:
-    particles = line.build_particles(**dict(zip(_COORDINATES, starts, strict=True)))
+    particles = line.build_particles(**dict(zip(COORDINATES, starts, strict=True)))
     flags = line.tracker.track_flags
     flags.XS_FLAG_KILL_CAVITY_KICK = flags.XS_FLAG_IGNORE_LOCAL_APERTURE = True
     line.track(particles, num_turns=TURNS + 1, turn_by_turn_monitor=True)
-    paths = np.array([getattr(line.record_last_track, key)[:, 1:] for key in _COORDINATES])
+    paths = np.array([getattr(line.record_last_track, key)[:, 1:] for key in COORDINATES])
     line.discard_tracker()
     return paths
 
@@ -125,10 +130,6 @@ def _detuned_rf(lattice: Any, twiss: Any) -> list[str]:
     ] * bool(abs(delta) > MOMENTUM)
 
 
-def _pair(values: np.ndarray, digits: int) -> str:
-    return ", ".join(f"{value:.{digits}f}" for value in values)
-
-
 def _pyat_optics(lattice: Any) -> Optics | None:
     try:
         _, ring, points = at.get_optics(lattice.disable_6d(copy=True), refpts=0, get_chrom=True)
@@ -137,14 +138,3 @@ def _pyat_optics(lattice: Any) -> Optics | None:
     tunes, chromaticities = (lattice.periodicity * a[:2] for a in (ring.tune, ring.chromaticity))
     optics = Optics(tunes, chromaticities, points.closed_orbit[0, :4])
     return optics if np.isfinite(np.concatenate(optics)).all() else None
-
-
-def _twiss(line: xt.Line, near: Optics | None) -> Any:
-    guess = dict(zip(_COORDINATES, near.orbit, strict=True)) if near else None
-    try:
-        twiss = line.twiss4d(co_guess=guess)
-    except Exception:  # and so does xtrack
-        return None
-    finally:
-        line.discard_tracker()
-    return twiss if np.isfinite([twiss.qx, twiss.qy]).all() else None
