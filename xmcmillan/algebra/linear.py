@@ -52,6 +52,11 @@ def off_integer(tune: Any) -> Any:
     return (tune + 0.5) % 1 - 0.5
 
 
+def resonance_distance(tune: float, period: int) -> float:
+    """Signed, in tune, from the nearest resonance p / period."""
+    return tune - round(period * tune) / period
+
+
 def forward_tune(tune: float) -> float:
     """From twiss's, which counts a matrix of over half a turn backwards."""
     return max(tune, tune % 1)

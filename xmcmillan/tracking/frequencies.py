@@ -129,8 +129,7 @@ def frequency_map(
     w = np.zeros((4, actions[0].size))
     w[0::2] = np.sqrt(2 * actions.reshape(2, -1))
     launch = Launch(Ring(line, at), turns, _TOLERANCE, True, w.shape[1])
-    tw = launch.look_from(origin := launch.origin(delta0))
-    linear = np.array([[forward_tune(q)] for q in (tw.qx, tw.qy)])
+    origin, linear = _linear_motion(launch, delta0)
     if launch.tracker.is_worth(work) and w.any():
         edge, steps = w.max(axis=1)[:, None], np.array([1, 1, 1, 0.5, 0.1])
         ends = edge * [steps[::-1], steps, steps, steps]
@@ -169,14 +168,19 @@ def frequency_map(
     )
 
 
+def _linear_motion(launch: Launch, delta0: float) -> tuple[Origin, np.ndarray]:
+    """The origin, from which the launch then looks, and its tunes (2, 1)."""
+    tw = launch.look_from(origin := launch.origin(delta0))
+    return origin, np.array([[forward_tune(q)] for q in (tw.qx, tw.qy)])
+
+
 def _points(origin: Origin, w: np.ndarray) -> np.ndarray:
     return origin.point[:, None] + np.r_[origin.modes @ w, np.zeros((2, w.shape[1]))]
 
 
 def _shifts(launch: Launch, delta0: float, w: np.ndarray) -> np.ndarray:
     """Of the tunes from the linear ones, roughly, at these normalised points."""
-    tw = launch.look_from(origin := launch.origin(delta0))
-    linear = np.array([[forward_tune(q)] for q in (tw.qx, tw.qy)])
+    origin, linear = _linear_motion(launch, delta0)
     return off_integer(_tunes(launch, _points(origin, w), linear, _CHECKED_TURNS)[0] - linear)
 
 

@@ -11,7 +11,7 @@ import xtrack as xt
 from .. import _limits
 from .._progress import timed
 from .._xsuite.classes import role_of
-from ..algebra.linear import PLANES, RESONANCE_WIDTH
+from ..algebra.linear import PLANES, RESONANCE_WIDTH, resonance_distance
 from ..algebra.taylor import TaylorMap, normalised_map, real_turn
 from ..errors import NoSeries, PhysicsError, check_choice, held_warnings, warn
 from ..ring.model_check import MATTERS, Figure, check_figures, differences
@@ -19,7 +19,7 @@ from ..ring.ring import Ring
 from .figures import figures_of
 from .fit.analysis import ModeFit
 from .fit.fitting import NO_EDGE
-from .fit.reach import AmplitudeScan, distance, periods
+from .fit.reach import AmplitudeScan, periods
 from .invariant.solve import GAUGES
 from .normal_form.resonances import resonance_order
 from .result import NonlinearTwiss
@@ -279,13 +279,13 @@ def _doubt_of(line: xt.Line, nt: NonlinearTwiss, order: int, place: _Place) -> s
 @np.errstate(all="ignore")
 def _meets_resonance(nt: NonlinearTwiss) -> bool:
     """Whether the map's first terms lead the tune onto a resonance that can bound the motion."""
-    near = [k for k in periods(nt.tune) if 0 < k * abs(distance(nt.tune, k)) < _REGULAR]
+    near = [k for k in periods(nt.tune) if 0 < k * abs(resonance_distance(nt.tune, k)) < _REGULAR]
+    if not near:
+        return False
     turn = normalised_map(nt.map)
     # A coupled mode's higher terms diverge first.
     short = cut(turn, min(turn.terms.degree, 3)) if turn.density is not None else turn
     largest = min(1 / np.sqrt(nt.beta), turn.frame.one_radian)
-    if not near:
-        return False
     scan = AmplitudeScan(lambda w, n: iterates(short.step, w, n).swapaxes(0, 1), nt.tune, largest)
     return any(crossing.period in near for crossing in scan.crossings)
 

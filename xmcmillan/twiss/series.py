@@ -9,7 +9,7 @@ import numpy as np
 import xtrack as xt
 
 from ..algebra.doubts import warn_of_doubts
-from ..algebra.linear import courant_snyder
+from ..algebra.linear import courant_snyder, resonance_distance
 from ..algebra.normalised import Frame, NormalisedMap
 from ..algebra.taylor import TaylorMap, normalised_map, with_normalised
 from ..errors import PhysicsError, PhysicsWarning, warn
@@ -142,7 +142,7 @@ def _best_invariant(
             f"K({order}) reaches no resonance of order 3 to 6 near the tune {tune:.6f}. "
             "Raise the order, or use gauge='averaged'."
         )
-    close = period is not None and abs(tune - round(period * tune) / period) < RESONANT_WITHIN
+    close = period is not None and abs(resonance_distance(tune, period)) < RESONANT_WITHIN
     ordinary = None
     if gauge == "mcmillan" or (gauge == "averaged" and not close):
         check_off_resonance(tune, order)

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...algebra.linear import resonance_distance
 from ..invariant.level_curves import angle, direction
 from .orbits import Mode
-from .reach import distance
 from .region import THETA
 
 WIDEST_ISLAND = 5.0  # times the saddles' amplitude, that a fit may cover
@@ -31,7 +31,7 @@ class Circling(NamedTuple):
 
 def held_within(mode: Mode, saddle: np.ndarray, period: int) -> float:
     """The amplitude that particles keep to from just past a saddle (2, 1); 0 if they leave."""
-    turns = _ISLAND_PHASE / (2 * np.pi * abs(distance(mode.tune, period)))
+    turns = _ISLAND_PHASE / (2 * np.pi * abs(resonance_distance(mode.tune, period)))
     if turns > _MOST_TURNS:  # at the centre's pace, which says little of far saddles
         first, *_, last = mode.orbits(saddle / 2, period)[..., 0].T
         turns = min(turns, _ISLAND_PHASE * period * np.hypot(*first) / np.hypot(*last - first))

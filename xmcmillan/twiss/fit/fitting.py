@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...algebra.linear import resonance_distance
 from ...algebra.normalised import CORE, NormalisedMap
 from ...algebra.polynomial import basis
 from ...algebra.taylor import TaylorMap, normalised_map
@@ -14,7 +15,7 @@ from ..separatrix.last_curve import DOUBTFUL_ERROR, Separatrix, find_separatrix
 from .beyond import WIDEST_ISLAND, Circling, circling, held_within
 from .least_squares import fit_invariant, fit_map, in_units
 from .orbits import BEAT_TURNS, Mode
-from .reach import AmplitudeScan, Crossing, distance, periods
+from .reach import AmplitudeScan, Crossing, periods
 from .record import labelled
 from .region import FULL, THETA, Region, Samples
 
@@ -59,7 +60,7 @@ def with_separatrix(
     """
     at_crossing = _outermost if in_field else _first
     for crossing in scan.crossings[:2]:
-        pace = 2 * np.pi * abs(distance(tune, crossing.period))
+        pace = 2 * np.pi * abs(resonance_distance(tune, crossing.period))
         turns, found = _turns_needed(mode, crossing.saddles, pace), list[Fitted]()
         # Where the other mode grows within a few turns, only the first one shows a separatrix.
         for length in dict.fromkeys((turns, turns if mode.other_action else 1)):
@@ -144,9 +145,9 @@ def without_separatrix(
     """In the discs in which a turn conserves K, from the widest."""
     widest = 2.0 ** np.round(np.log2(_WIDEST / np.linalg.norm(mode.frame.matrix[0])))
     radius = min(scan.regular / 2, widest)
-    slow = (k for k in periods(tune) if k * abs(distance(tune, k)) < _NEAR)
+    slow = (k for k in periods(tune) if k * abs(resonance_distance(tune, k)) < _NEAR)
     period = None if scan.crossings else next(slow, None)
-    pace = 2 * np.pi * abs(distance(tune, period)) if period else _NEAR
+    pace = 2 * np.pi * abs(resonance_distance(tune, period)) if period else _NEAR
     fitter = _Fitter(Samples(mode, _turns_needed(mode, radius / 2, pace)), like, tune, period, pace)
     allowed = _CONSERVED if fitter.samples.turns == 1 else _BEATING
     for step in range(24):

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...algebra.linear import off_integer
+from ...algebra.linear import off_integer, resonance_distance
 from ..invariant.level_curves import angle, direction, full_circle
 from ..separatrix.last_curve import is_low_order
 
@@ -29,11 +29,6 @@ class Crossing(NamedTuple):
 
     saddles: float
     period: int
-
-
-def distance(tune: float, period: int) -> float:
-    """From the nearest resonance p / period, in tune."""
-    return tune - round(period * tune) / period
 
 
 def periods(tune: float) -> list[int]:
@@ -72,7 +67,7 @@ def _first_nonlinear(orbits: Orbits, tune: float, largest: float) -> float:
     radii = largest * 2.0 ** np.arange(-_OCTAVES, 1)
     starts = radii[:, None] * direction(_ANGLES[:2])[:, None]
     after = orbits(starts.reshape(2, -1), 1)[:, 1].reshape(starts.shape) / radii[:, None]
-    nearest = min(abs(distance(tune, period)) for period in periods(tune))
+    nearest = min(abs(resonance_distance(tune, period)) for period in periods(tune))
     is_linear = np.hypot(*after - after[:, :1]).max(axis=1) < _LINEAR * 2 * np.pi * nearest
     return float(np.fmin(_first(radii, ~is_linear), largest)) / 2
 
@@ -97,7 +92,7 @@ def _way(paths: np.ndarray, tune: float, period: int) -> np.ndarray:
     shifts = off_integer(steps - tune).mean(axis=0)
     # The first two amplitudes show what the other mode's beating adds in so few turns.
     shifts -= shifts[np.arange(len(shifts)) % 2]
-    return np.where(_is_tame(paths), -shifts / distance(tune, period), np.nan)
+    return np.where(_is_tame(paths), -shifts / resonance_distance(tune, period), np.nan)
 
 
 def _crossing(radii: np.ndarray, paths: np.ndarray, tune: float, period: int) -> Crossing:

@@ -9,6 +9,7 @@ from functools import cache
 import numpy as np
 from scipy.linalg import expm
 
+from ...algebra.linear import resonance_distance
 from ...algebra.polynomial import Basis, basis
 from ..normal_form.resonances import from_complex, harmonics
 
@@ -17,7 +18,7 @@ CLOSEST = 1e-12  # in tune: a map on the resonance is moved this far off it
 
 def off_resonance(one_turn: np.ndarray, order: int, tune: float, k: int) -> np.ndarray:
     """The map, turned by the little that keeps the Courant-Snyder term of K from vanishing."""
-    distance = tune - round(k * tune) / k
+    distance = resonance_distance(tune, k)
     if abs(distance) >= CLOSEST:
         return one_turn
 

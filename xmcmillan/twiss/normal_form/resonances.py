@@ -4,7 +4,7 @@ from math import gcd
 
 import numpy as np
 
-from ...algebra.linear import RESONANCE_WIDTH
+from ...algebra.linear import RESONANCE_WIDTH, resonance_distance
 from ...algebra.polynomial import Basis
 from ...errors import PhysicsError
 
@@ -24,7 +24,7 @@ def harmonics(terms: Basis) -> np.ndarray:
 def resonance_order(tune: float, highest: int, width: float = RESONANCE_WIDTH) -> int | None:
     """The lowest k up to `highest` for which the tune is within `width` of a resonance p/k."""
     orders = range(1, highest + 1)
-    return next((k for k in orders if abs(tune - round(k * tune) / k) < width), None)
+    return next((k for k in orders if abs(resonance_distance(tune, k)) < width), None)
 
 
 def resonance_name(tune: float, k: int) -> str:
@@ -54,7 +54,7 @@ def nearest_resonance(tune: float, order: int) -> int | None:
         p = round(k * tune)
         reached = k <= max(order + 2, 3) and gcd(p, k) == 1
         if reached and abs(k * tune - p) * (order + 2) < 0.9:
-            rivals = (abs(tune - round(j * tune) / j) for j in LOW_ORDERS if j <= order + 2)
+            rivals = (abs(resonance_distance(tune, j)) for j in LOW_ORDERS if j <= order + 2)
             if abs(tune - p / k) <= min(rivals, default=1.0) + 1e-15:
                 return k
     return None

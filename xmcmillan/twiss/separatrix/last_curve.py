@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from scipy.special import roots_legendre
 
 from ..._summary import Rows, Summarised
+from ...algebra.linear import resonance_distance
 from ...algebra.normalised import Frame, NormalisedMap
 from ...algebra.polynomial import basis
 from ...algebra.taylor import TaylorMap, normalised_map, place_text, real_turn
@@ -170,7 +171,7 @@ def checked(found: Separatrix, one_turn: TaylorMap, tune: float) -> Separatrix:
 def effect_of(miss: float, tune: float, period: int) -> float:
     """The relative error of a separatrix whose map misses by this share of the amplitude."""
     # The curve is a balance against the slow phase drift that the distance to the resonance makes.
-    drift = 2 * np.pi * abs(tune - round(period * tune) / period)
+    drift = 2 * np.pi * abs(resonance_distance(tune, period))
     return min(2 * miss / max(drift, 1e-15), 10.0)
 
 
